@@ -1,0 +1,72 @@
+"""Where on a tree to spend the next rollout."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ttpo_core.checks import check_choice, check_count, check_fraction
+from ttpo_core.discounting import Floats, discounted_sums
+from ttpo_core.tree import Tree
+
+SELECTIONS = ("performance_difference", "random", "midpoint")
+
+
+class Site(NamedTuple):
+    """A state on the greedy path at which to draw a new action."""
+
+    rollout: int
+    step: int
+    score: float
+    """The highest performance-difference estimate on the path, whichever rule chose the position."""
+
+
+def performance_difference(advantages: Floats, gamma: float, length_penalty: float = 0.0) -> Floats:
+    """What a retry from each state of a path is expected to gain: ``-sum_k gamma^(k-t) A_k / (n-t)^xi``.
+
+    :param advantages: ``[n]``, along one path
+    :param gamma: the discount
+    :param length_penalty: the exponent xi
+    """
+    scores = -discounted_sums(np.asarray(advantages, dtype=np.float64), gamma)
+    if length_penalty:
+        scores /= np.arange(len(scores), 0, -1.0) ** length_penalty
+    return scores
+
+
+def select_branch(
+    tree: Tree,
+    length_penalty: float = 0.0,
+    selection: str = "performance_difference",
+    rng: np.random.Generator | None = None,
+    max_depth: int | None = None,
+) -> Site:
+    """Choose a state on the tree's greedy path. Ties keep the earliest position.
+
+    :param tree: the tree to search
+    :param length_penalty: the exponent xi: 0 for a budget of rollouts, up to 1 for a budget of steps
+    :param selection: ``"performance_difference"`` takes the highest score. The paper's controls, ``"random"`` and
+        ``"midpoint"``, move the position but keep that score, so that the same trees are searched.
+    :param rng: the generator that ``"random"`` draws from
+    :param max_depth: consider only states at most this many steps from the root
+    """
+    check_fraction("length_penalty", length_penalty)
+    check_choice("selection", selection, SELECTIONS)
+    path = tree.greedy_path()
+    advantages = np.concatenate([tree.advantages(rollout)[start:stop] for rollout, start, stop in path])
+    scores = performance_difference(advantages, tree.gamma, length_penalty)
+    if max_depth is not None:
+        check_count("max_depth", max_depth)
+        scores = scores[: max_depth + 1]
+    best = float(scores.max())
+
+    if selection == "performance_difference":
+        depth = int((scores >= best - tree.tolerance).argmax())
+    elif selection == "midpoint":
+        depth = min(len(advantages) // 2, len(scores) - 1)
+    elif rng is None:
+        raise ValueError("selection='random' needs a generator. Pass rng=np.random.default_rng(seed).")
+    else:
+        depth = int(rng.integers(len(scores)))
+
+    rollout = next(rollout for rollout, _, stop in path if depth < tree.depth(rollout, stop))
+    return Site(rollout, depth - tree.depth(rollout), best if abs(best) > tree.tolerance else 0.0)
