@@ -38,7 +38,9 @@ def as_steps(name: str, numbers: ArrayLike) -> tuple[NDArray[np.float64], float]
     """Copy one finite number per step into a flat array. Returns it with its largest magnitude."""
     array = np.array(numbers, dtype=np.float64)
     if array.ndim != 1 or not len(array):
-        raise ValueError(f"{name} has shape {array.shape}. Give a flat sequence with one number per step, at least one.")
+        raise ValueError(
+            f"{name} has shape {array.shape}. Give a flat sequence with one number per step, at least one."
+        )
     largest = float(np.abs(array).max())
     if not math.isfinite(largest):
         step = int(np.argmin(np.isfinite(array)))

@@ -118,7 +118,9 @@ class Forest:
         elif start.tree == len(self.trees):
             tree = Tree(settings.gamma, settings.gae_lambda, settings.backup, settings.guidance)
         else:
-            raise ValueError(f"The next new tree is number {len(self.trees)}, not {start.tree}. Add new trees in order.")
+            raise ValueError(
+                f"The next new tree is number {len(self.trees)}, not {start.tree}. Add new trees in order."
+            )
         index = tree.add(rollout.rewards, rollout.values, rollout.last_value, start.branch_from)
         if index == 0:
             self.trees.append(tree)

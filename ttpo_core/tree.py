@@ -220,7 +220,9 @@ class Tree:
     def _origin_for(self, branch_from: State | None) -> State | None:
         if branch_from is None:
             if self._rollouts:
-                raise ValueError("This tree has its first rollout. Give branch_from=(rollout, step), or make a new Tree.")
+                raise ValueError(
+                    "This tree has its first rollout. Give branch_from=(rollout, step), or make a new Tree."
+                )
             return None
         rollout, step = branch_from
         record = self._get(rollout)

@@ -1,0 +1,1 @@
+"""Every published figure. Results are in ``results/``."""
