@@ -1,0 +1,88 @@
+"""Find the final answer in a response or in a stored gold answer. Everything here takes linear time."""
+
+import math
+import numbers
+import re
+from collections.abc import Mapping
+from typing import Any
+
+_BRACE_OR_ESCAPE = re.compile(r"\\.|[{}]", re.DOTALL)
+_BOX = re.compile(r"\\boxed(?![a-zA-Z])\s*")
+_BOX_OR_FRAME = re.compile(r"\\(?:boxed|fbox)(?![a-zA-Z])\s*")
+_UNBRACED_ARGUMENT = re.compile(r"[^\s${}]+")
+_ANSWER_PHRASE = re.compile(r"\banswer(?: is:?|:)", re.IGNORECASE)
+# What is left of \boxed, \frac, \text and \times when JSON or Python took the backslash for an escape.
+LOST_BACKSLASH = re.compile("\x08oxed|\x0crac|\text\\{|\times")
+
+
+def closing_brace(text: str, opening: int) -> int | None:
+    """Position of the brace that closes the one at ``opening``, or None if it is never closed."""
+    depth = 0
+    for match in _BRACE_OR_ESCAPE.finditer(text, opening):
+        depth += {"{": 1, "}": -1}.get(match.group(), 0)
+        if depth == 0:
+            return match.start()
+    return None
+
+
+def last_boxed(text: str) -> str | None:
+    r"""The content of the last ``\boxed{}``. None if there is no box, or the last one is empty or unclosed."""
+    return _last_argument(_BOX, text)
+
+
+def _last_argument(command: re.Pattern[str], text: str) -> str | None:
+    start = max((match.end() for match in command.finditer(text)), default=None)
+    if start is None:
+        return None
+    if not text.startswith("{", start):
+        argument = _UNBRACED_ARGUMENT.match(text, start)
+        return argument.group() if argument else None
+    end = closing_brace(text, start)
+    return None if end is None else text[start + 1 : end].strip() or None
+
+
+def message_text(message: Mapping[str, Any]) -> str:
+    """The text of a chat message, whose content is a string or a list of typed parts."""
+    content = message.get("content") or ""
+    return content if isinstance(content, str) else "".join(part.get("text") or "" for part in content)
+
+
+def completion_text(completion: Any) -> str:
+    """The text of a plain completion, or of the last assistant message of a conversational one."""
+    if isinstance(completion, str):
+        return completion
+    if isinstance(completion, list | tuple) and all(isinstance(message, Mapping) for message in completion):
+        replies = [message for message in completion if message.get("role", "assistant") == "assistant"]
+        return message_text(replies[-1]) if replies else ""
+    raise TypeError(f"A completion must be a string or a list of chat messages, got {completion!r:.80}.")
+
+
+def stored_text(value: Any) -> str | None:
+    """A stored answer of any type as text. None if it is missing or is not an answer."""
+    if hasattr(value, "tolist"):  # NumPy and torch values
+        value = value.tolist()
+    if isinstance(value, str):
+        return value if value.strip() else None
+    if isinstance(value, float):
+        return None if math.isnan(value) else repr(value)
+    if isinstance(value, numbers.Number):
+        return str(value)
+    if isinstance(value, list | tuple):
+        items = [text for item in value if (text := stored_text(item)) is not None]
+        if not items or len(items) < len(value):
+            return None
+        return items[0] if len(items) == 1 else f"({', '.join(items)})"
+    return None
+
+
+def gold_answer(value: Any) -> str | None:
+    """The final answer within a gold answer, which may be a whole worked solution."""
+    text = stored_text(value)
+    if text is None or LOST_BACKSLASH.search(text):
+        return None
+    last_line = text.strip().splitlines()[-1]
+    if _BOX_OR_FRAME.search(text):
+        return _last_argument(_BOX_OR_FRAME, text)
+    if "####" in last_line:
+        return last_line.rpartition("####")[2].strip() or None
+    return (_ANSWER_PHRASE.split(last_line)[-1] if _ANSWER_PHRASE.search(last_line) else text).strip() or None

@@ -1,0 +1,158 @@
+r"""Rewrite an answer as people type it into LaTeX that math-verify reads correctly.
+
+Left alone, math-verify reads ``1\,250`` as 251, ``1e-7`` as e - 7, ``2ab`` as 2 and ``yes`` as y * e * s.
+"""
+
+# ruff: noqa: RUF001 (the look-alike characters are the point)
+
+import re
+import string
+import unicodedata
+from dataclasses import dataclass
+from fractions import Fraction
+
+# The patterns below run in the training process, so their input must be short.
+MAX_ANSWER_CHARS = 1000
+MAX_WORDS = 6
+
+_TEXT = r"\\(?:text(?:bf|it|rm|normal)?|math(?:rm|bf|it)|mbox|boldsymbol)\s*\{([^{}]*)\}"
+_NUMBER = r"[-+]?(?:\d[\d,]*)?\.?\d+"
+_SHORT_UNITS = "m|cm|mm|km|g|kg|mg|l|ml|s|h|hrs?|ft|yd|lbs?|mph|sq|am|pm"
+_FUNCTIONS = "sqrt|arcsin|arccos|arctan|sinh|cosh|tanh|sin|cos|tan|log|ln|exp"
+_SCALES = {"thousand": 3, "million": 6, "billion": 9, "trillion": 12}
+_SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻", "0123456789-")
+_SYMBOLS = str.maketrans(
+    {"−": "-", "–": "-", "⁄": "/", "°": r"^\circ ", "π": r"\pi ", "∞": r"\infty ", "×": r"\times ", "·": r"\cdot "}
+    | {"÷": r"\div ", "±": r"\pm ", "≤": r"\le ", "≥": r"\ge ", "≠": r"\ne ", "∪": r"\cup ", "∅": r"\emptyset "}
+    | {"’": "'", "\u200b": "", "\ufeff": "", "€": "", "£": "", "¥": ""}
+)
+
+
+@dataclass(frozen=True)
+class Answer:
+    """An answer ready to be compared.
+
+    :param latex: the answer for math-verify; None if it is not mathematics
+    :param literal: the one spelling of an integer, a time or words. Two literals are compared as text.
+    """
+
+    latex: str | None
+    literal: str | None = None
+
+
+def read_answer(text: str | None) -> Answer | None:
+    """Normalise a final answer. None if it is empty, too long, damaged or prose."""
+    if text is None or len(text) > MAX_ANSWER_CHARS or re.search(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffd]", text):
+        return None
+    text = _strip_markup(_from_unicode(text))
+    unwrapped = " ".join(re.sub(_TEXT, r" \1 ", text).split()).rstrip(".")
+    if choice := re.fullmatch(r"\(?([A-Za-z])\)?", unwrapped):
+        return Answer(choice[1], choice[1].lower())
+    if _are_words(unwrapped, marked_as_text=re.fullmatch(_TEXT, text) is not None):
+        words = re.findall(r"[^\W\d_]+", unwrapped.casefold())
+        # One word may still be a product: mass * acceleration is "ma".
+        return Answer(unwrapped if len(words) == 1 else None, " ".join(words)) if len(words) <= MAX_WORDS else None
+    latex = _rewrite_numbers(_strip_units(_from_plain_text(text)))
+    if not latex or _is_prose(latex):
+        return None
+    if integer := re.fullmatch(r"([-+]?)\s*(\d+)(?:\.0*)?", latex):
+        literal = str(int(integer[1] + integer[2]))
+        return Answer(literal, literal)
+    is_time = re.fullmatch(r"\d\d?:[0-5]\d", latex)  # as ratios, 4:30 would equal 2:15
+    return Answer(latex, latex.removeprefix("0") if is_time else None)
+
+
+def _from_unicode(text: str) -> str:
+    text = re.sub("[⁰¹²³⁴⁵⁶⁷⁸⁹⁻]+", lambda power: f"^{{{power[0].translate(_SUPERSCRIPTS)}}}", text)
+    text = re.sub("[¼-¾⅐-⅞]", lambda part: r"\frac{" + _nfkc(part[0]).replace("⁄", "}{") + "}", text)
+    text = re.sub(r"√\s*(\d+(?:\.\d+)?|[a-zA-Z])", r"\\sqrt{\1}", _nfkc(text))
+    return text.replace("√", r"\sqrt").translate(_SYMBOLS)
+
+
+def _nfkc(text: str) -> str:
+    return unicodedata.normalize("NFKC", text)
+
+
+def _strip_markup(text: str) -> str:
+    """Drop maths delimiters, currency signs, spacing, emphasis and a final full stop."""
+    text = re.sub(r"\\?\$|(?<!\\)\\[()\[\]!]|\\(?:left|right)(?![a-zA-Z])\.?|\\displaystyle", "", text)
+    text = re.sub(r"(?<!\\)\\[,;: ]|\\q?quad|~", " ", text).replace("{,}", ",")
+    text = " ".join(text.split()).removesuffix(".").strip()
+    return text[2:-2] if text.startswith("**") and text.endswith("**") else text
+
+
+def _is_word(letters: str) -> bool:
+    """Tell ``odd`` from products such as ``xy``, ``abc`` and ``mgh``."""
+    letters = letters.lower()
+    if letters in ("pi", "inf", "infinity") or not letters.isalpha():
+        return False
+    if letters == "no" or not letters.isascii():
+        return True
+    return letters not in string.ascii_lowercase and re.search("[aeiouy]", letters) is not None
+
+
+def _are_words(text: str, marked_as_text: bool) -> bool:
+    if not re.fullmatch(r"[^\W\d_]+(?:(?:, ?|[ '/-])[^\W\d_]+)*", text):
+        return False
+    if marked_as_text or text.upper() in ("N/A", "NA", "DNE"):
+        return True
+    parts = re.findall(r"[^\W\d_]+", text)
+    if len(parts) == 1:
+        return _is_word(text)
+    is_formula = re.search(rf"\b(?:{_FUNCTIONS})\b", text)
+    return not is_formula and any(len(part) > 2 and part != "and" and _is_word(part) for part in parts)
+
+
+def _is_prose(latex: str) -> bool:
+    """Whether words remain outside LaTeX commands. They would be parsed as long products."""
+    bare = re.sub(rf"{_TEXT}|\\(?:begin|end|operatorname)\{{\w*\}}|\\[a-zA-Z]+|_\{{\w*\}}", " ", latex)
+    return sum(_is_word(word) and word != "and" for word in re.findall(r"[^\W\d_]{3,}", bare)) >= 2
+
+
+def _from_plain_text(text: str) -> str:
+    """Read ``2*pi``, ``sqrt(2)`` and ``x**10`` as their LaTeX."""
+    text = re.sub(r"\b(?:np|math)\.", "", text).replace("**", "^")
+    text = re.sub(rf"(?<![a-zA-Z\\{{])(pi(?![a-zA-Z])|(?:{_FUNCTIONS})(?=[( ]))", r"\\\1", text)
+    text = re.sub(r"\\sqrt ?\(((?:[^()]|\([^()]*\))*)\)", r"\\sqrt{\1}", text)
+    text = re.sub(r"(?<![a-zA-Z\\])inf(?:inity)?(?![a-zA-Z])", r"\\infty", text, flags=re.IGNORECASE)
+    return re.sub(r"\^ ?(-\d+)", r"^{\1}", text)
+
+
+def _strip_units(text: str) -> str:
+    """Drop a trailing unit. math-verify's own rule would also drop the variables of ``2ab`` and ``a + c``."""
+    # \textbf{5} and \mathrm{e} are mathematics in another font.
+    text = re.sub(_TEXT, lambda m: m[0] if re.match(r"(?![ei]$)\s*[^\W\d_]", m[1]) else m[1], text)
+    text = re.sub(r"(?<=\d:\d\d) ?[ap]\.?m\.?$", "", text, flags=re.IGNORECASE)
+    for scale, power in _SCALES.items():
+        text = re.sub(rf"(?<=\d) ?(\\text ?\{{)? ?{scale}\b", rf"\\times 10^{{{power}}} \1", text)
+    text = re.sub(r"(?:\\text ?\{)? ?\bpercent\b ?\}?$", r"\\%", text)
+    unit = rf"(?:{_TEXT}(?:\^(?:\d|\{{-?\d\}}))? ?(?:(?:/|\\cdot) ?)?)+$"
+    while (found := re.search(rf"(?<=[\w}})\]]) ?{unit}", text)) and not re.search(_TEXT + "$", text[: found.start()]):
+        text = text[: found.start()]
+    quantity = re.fullmatch(rf"({_NUMBER}(?:/\d+)?) ([a-zA-Z]+)(?:[ /][a-zA-Z]+){{0,2}}(?:\^\{{?\d\}}?)?", text)
+    if quantity and (
+        re.fullmatch(_SHORT_UNITS, quantity[2].lower()) or (len(quantity[2]) > 2 and _is_word(quantity[2]))
+    ):
+        return quantity[1]
+    return text.strip()
+
+
+def _rewrite_numbers(text: str) -> str:
+    if re.fullmatch(r"[-+]?[1-9]\d{0,2}(?:(?:,\d{3})+|(?: \d{3})+)(?:\.\d+)?", text):
+        return re.sub("[, ]", "", text)
+    if re.fullmatch(r"\d+(?: \d+)+", text):  # would be read as a sum
+        return text.replace(" ", ", ")
+    text = re.sub(r"(?<![\d.])(\d{1,3})((?: \d{3})+)(?!\d)", lambda m: m[1] + m[2].replace(" ", ""), text)
+    text = re.sub(r"^(-?\d+) (\d+)/(\d+)$", r"\1\\frac{\2}{\3}", text)
+    text = re.sub(r"(?<![\w.])(\d+(?:\.\d+)?)[eE]\+?(-?\d+)(?![\w.])", _scientific, text)
+    return re.sub(r"(?<!\d)(\d*)\.(\d*)\\(?:overline|bar)\{(\d+)\}", _repeating_decimal, text)
+
+
+def _scientific(number: re.Match[str]) -> str:
+    return rf"{number[1]}\times 10^{{{int(number[2])}}}"
+
+
+def _repeating_decimal(number: re.Match[str]) -> str:
+    whole, fixed, period = number.groups()
+    value = (int(whole + fixed or 0) + Fraction(int(period), 10 ** len(period) - 1)) / 10 ** len(fixed)
+    return rf"\frac{{{value.numerator}}}{{{value.denominator}}}"

@@ -1,0 +1,193 @@
+"""The maths reward, and the equivalence of answers that a majority vote needs."""
+
+import enum
+import functools
+import logging
+import os
+import weakref
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+from llm_ttpo.rewards.extraction import completion_text, gold_answer, last_boxed
+from llm_ttpo.rewards.notation import Answer, read_answer
+from llm_ttpo.rewards.pool import OutOfResources, WorkerPool
+
+logger = logging.getLogger(__name__)
+
+Job = TypeVar("Job", bound=Hashable)
+Result = TypeVar("Result")
+
+
+class Verdict(enum.Enum):
+    """Why a response scored what it did."""
+
+    RIGHT = "right"
+    WRONG = "wrong"
+    NO_ANSWER = "no_answer"
+    TIMED_OUT = "timed_out"
+    UNREADABLE_GOLD = "unreadable_gold"
+
+    @property
+    def reward(self) -> float | None:
+        return None if self is Verdict.UNREADABLE_GOLD else float(self is Verdict.RIGHT)
+
+
+class MathVerifier:
+    """:func:`math_reward` with limits of your own. An instance is itself a reward function.
+
+    :param timeout: seconds that one answer may take before it scores 0
+    :param memory_mb: address space of each worker process (enforced on Linux)
+    :param workers: most worker processes; by default this rank's share of the cores, at most 8
+    """
+
+    def __init__(self, timeout: float = 5.0, memory_mb: int = 1024, workers: int | None = None) -> None:
+        if workers is None:
+            cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+            workers = max(1, min(8, cores // int(os.environ.get("LOCAL_WORLD_SIZE", 1))))
+        for name, value in (("timeout", timeout), ("memory_mb", memory_mb), ("workers", workers)):
+            if not 0 < value < float("inf"):
+                raise ValueError(f"{name}={value} is not allowed: give a positive, finite number.")
+        self.__name__ = "math_reward"  # trainers log a reward under its name
+        self._pool = WorkerPool(workers, timeout, memory_mb)
+        # An exception is never cached, so a time-out on a busy machine does not stick to the answer.
+        self._ask = functools.lru_cache(maxsize=100_000)(self._pool.ask)
+        self._reported_golds: set[str] = set()
+        weakref.finalize(self, self._pool.close)
+
+    def __reduce__(self) -> tuple[type, tuple[float, int, int]]:
+        return type(self), (self._pool.timeout, self._pool.memory_mb, self._pool.size)
+
+    def __call__(
+        self,
+        completions: Sequence[Any],
+        solution: Sequence[Any] | None = None,
+        log_metric: Callable[[str, float], None] | None = None,
+        **kwargs: Any,
+    ) -> list[float | None]:
+        """See :func:`math_reward`."""
+        golds = kwargs.get("answer") if solution is None else solution
+        if golds is None:
+            raise ValueError(
+                "math_reward found no gold answers: the dataset needs a column named 'solution' or 'answer'. "
+                "Rename yours, or load the file with llm_ttpo.data.load_problems."
+            )
+        verdicts = self.judge(completions, golds)
+        if log_metric is not None and verdicts:
+            for verdict in (Verdict.UNREADABLE_GOLD, Verdict.NO_ANSWER, Verdict.TIMED_OUT):
+                log_metric(f"math_reward/{verdict.value}", verdicts.count(verdict) / len(verdicts))
+        self._report_unreadable([g for g, v in zip(golds, verdicts, strict=True) if v is Verdict.UNREADABLE_GOLD])
+        return [verdict.reward for verdict in verdicts]
+
+    def judge(self, completions: Sequence[Any], golds: Sequence[Any]) -> list[Verdict]:
+        """One verdict for each completion."""
+        if isinstance(completions, str) or isinstance(golds, str) or not hasattr(golds, "__len__"):
+            raise TypeError("Completions and gold answers must be lists, with one gold answer for each completion.")
+        if len(completions) != len(golds):
+            raise ValueError(f"Got {len(completions)} completions and {len(golds)} gold answers: give one for each.")
+        answers = [last_boxed(completion_text(completion)) for completion in completions]
+        return self._map(lambda pair: self._judge(*pair), zip(self._read_golds(golds), answers, strict=True))
+
+    def can_read(self, golds: Iterable[Any]) -> list[bool]:
+        """Whether each gold answer can be checked against."""
+        return [gold is not None for gold in self._read_golds(golds)]
+
+    def group(self, answer_lists: Iterable[Sequence[str | None]]) -> list[list[int | None]]:
+        """For each list of answers, the index of the first answer that is mathematically equal to each.
+
+        None, for a response without an answer, stays None. An answer that cannot be read equals only its own text.
+        """
+        return self._map(self._group, map(tuple, answer_lists))
+
+    def close(self) -> None:
+        """Stop the worker processes now rather than at exit."""
+        self._pool.close()
+
+    def _map(self, function: Callable[[Job], Result], jobs: Iterable[Job]) -> list[Result]:
+        """Apply a function once to each distinct job, with a thread for each worker."""
+        jobs = list(jobs)
+        distinct = list(dict.fromkeys(jobs))
+        with ThreadPoolExecutor(self._pool.size) as threads:
+            results = dict(zip(distinct, threads.map(function, distinct), strict=True))
+        return [results[job] for job in jobs]
+
+    def _read_golds(self, golds: Iterable[Any]) -> list[Answer | None]:
+        return self._map(self._read_gold, map(gold_answer, golds))
+
+    def _read_gold(self, text: str | None) -> Answer | None:
+        gold = read_answer(text)
+        try:
+            return gold if gold and (gold.literal or self._ask(gold.latex)) else None
+        except OutOfResources:
+            return None
+
+    def _judge(self, gold: Answer | None, text: str | None) -> Verdict:
+        if gold is None:
+            return Verdict.UNREADABLE_GOLD
+        if text is None:
+            return Verdict.NO_ANSWER
+        answer = read_answer(text)
+        try:
+            return Verdict.RIGHT if answer and self._equal(gold, answer) else Verdict.WRONG
+        except OutOfResources:
+            return Verdict.TIMED_OUT
+
+    def _equal(self, gold: Answer, answer: Answer) -> bool:
+        if gold.literal and answer.literal:
+            return gold.literal == answer.literal
+        if gold.latex is None or answer.latex is None:
+            return False
+        return gold.latex == answer.latex or self._ask(gold.latex, answer.latex)
+
+    def _group(self, texts: tuple[str | None, ...]) -> list[int | None]:
+        first_equal: dict[str, int] = {}
+        leaders: dict[int, Answer] = {}
+        for index, text in enumerate(texts):
+            if text is None or text in first_equal:
+                continue
+            first_equal[text] = index
+            answer = read_answer(text)
+            if answer is None:
+                continue
+            try:
+                if not answer.literal:
+                    self._equal(Answer("x+1"), answer)  # an answer that hangs must not hold up all later ones
+                first_equal[text] = next((i for i, leader in leaders.items() if self._equal(leader, answer)), index)
+            except OutOfResources:
+                continue
+            leaders.setdefault(first_equal[text], answer)
+        return [None if text is None else first_equal[text] for text in texts]
+
+    def _report_unreadable(self, golds: list[Any]) -> None:
+        new = list(dict.fromkeys(shown for gold in golds if (shown := f"{gold!r:.80}") not in self._reported_golds))
+        if new:
+            self._reported_golds.update(new)
+            logger.warning(
+                "math_reward cannot read %d gold answer(s) (%d so far), such as %s. Their responses get None.",
+                len(new),
+                len(self._reported_golds),
+                new[0],
+            )
+
+
+@functools.cache
+def default_verifier() -> MathVerifier:
+    """The verifier behind :func:`math_reward`."""
+    return MathVerifier()
+
+
+def math_reward(completions: Sequence[Any], solution: Sequence[Any] | None = None, **kwargs: Any) -> list[float | None]:
+    r"""1 if the last ``\boxed{}`` of a completion holds the right answer, else 0.
+
+    >>> math_reward(completions=[r"so \boxed{0.5}", r"\boxed{2}", "a half"], solution=["1/2"] * 3)
+    [1.0, 0.0, 0.0]
+
+    An answer that takes over 5 s or 1 GiB to check scores 0; :class:`MathVerifier` sets other limits.
+
+    :param completions: strings, or lists of chat messages
+    :param solution: a gold answer for each: a number, LaTeX, words or a worked solution. Defaults to ``answer``.
+    :param kwargs: whatever else a trainer passes. ``log_metric`` gets the shares of unreadable gold answers,
+        missing boxes and time-outs.
+    :return: a reward for each completion; None where the gold answer cannot be read
+    """
+    return default_verifier()(completions, solution, **kwargs)

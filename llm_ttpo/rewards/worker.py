@@ -1,0 +1,134 @@
+"""The process that runs math-verify. Started by path, so it imports neither this package nor the user's script.
+
+It reads one JSON list a line: ``[latex]`` asks whether that can be read, ``[gold, answer]`` whether they are equal.
+It replies with a line of ``true`` or ``false``.
+"""
+
+import contextlib
+import functools
+import json
+import math
+import os
+import signal
+import sys
+import time
+from collections.abc import Iterator
+from typing import Any
+
+DECIMAL_PLACES = 6
+MAX_LEADING_ZEROS = 10_000
+
+
+@functools.lru_cache(maxsize=4096)
+def parse(latex: str) -> Any:
+    """A SymPy object, or None. Only the LaTeX grammar is used: math-verify's other parser calls ``eval``."""
+    import math_verify
+    import sympy
+
+    rules = math_verify.LatexNormalizationConfig(units=False, malformed_operators=True, nits=True, boxed="none")
+    found = math_verify.parse(
+        f"$${latex}$$",
+        [math_verify.LatexExtractionConfig(normalization_config=rules, boxed_match_priority=-1)],
+        fallback_mode="no_fallback",
+        extraction_mode="first_match",
+        parsing_timeout=None,
+    )
+    return found[0] if found and not found[0].has(sympy.nan, sympy.zoo) else None
+
+
+def constants(expression: Any) -> Iterator[Any]:
+    """The value of each largest part of an expression that is a finite number."""
+    import sympy
+
+    if isinstance(expression, sympy.Expr) and not expression.is_Matrix and expression.is_number:
+        value = abs(expression.evalf(30))
+        if value.is_Float:
+            yield value
+    else:
+        for part in expression if isinstance(expression, sympy.MatrixBase) else expression.args:
+            yield from constants(part)
+
+
+def leading_zeros(*expressions: Any) -> int:
+    """The most zeros after the decimal point in any constant."""
+    import mpmath
+
+    values = [value for expression in expressions for value in constants(expression) if 0 < value < 1]
+    return int(min(MAX_LEADING_ZEROS, max((-mpmath.log10(value) for value in values), default=0)))
+
+
+def plain_number(expression: Any) -> Any:
+    """The value of a finite number that is no percentage, with its decimals taken as exact; else None."""
+    import sympy
+
+    if not isinstance(expression, sympy.Expr) or not expression.is_number or expression.has(sympy.UnevaluatedExpr):
+        return None
+    with sympy.evaluate(False):
+        exact = expression.xreplace({part: sympy.Rational(str(part)) for part in expression.atoms(sympy.Float)})
+    try:
+        value = exact.evalf(50, strict=True)
+    except sympy.PrecisionExhausted:  # too close to 0 to tell
+        return None
+    return value if value.is_Float or value == 0 else None
+
+
+def equal(gold_latex: str, answer_latex: str) -> bool:
+    import math_verify
+    import sympy
+
+    gold, answer = parse(gold_latex), parse(answer_latex)
+    if gold is None or answer is None:
+        return False
+    gold_value, answer_value = plain_number(gold), plain_number(answer)
+    if gold_value is not None and answer_value is not None:
+        # Most wrong answers end here, without a symbolic simplification.
+        gap, size = abs(gold_value - answer_value), max(abs(gold_value), abs(answer_value))
+        if gap > size / 10 ** (DECIMAL_PLACES - 1):
+            return False
+        if gold.has(sympy.Float) or answer.has(sympy.Float):
+            tolerance = sympy.Rational(1, 2 * 10 ** (DECIMAL_PLACES + leading_zeros(gold, answer)))
+            return bool(gap <= max(tolerance, size / 10**45))
+    # math-verify's tolerances are absolute, so all small numbers would be equal to each other.
+    zeros = leading_zeros(gold, answer)
+    return math_verify.verify(
+        gold, answer, float_rounding=DECIMAL_PLACES + zeros, numeric_precision=15 + zeros, timeout_seconds=None
+    )
+
+
+def set_limit(name: str, value: int) -> None:
+    """Lower a soft resource limit, where the system has it."""
+    with contextlib.suppress(ImportError, ValueError, OSError):
+        import resource
+
+        limit = getattr(resource, name)
+        resource.setrlimit(limit, (value, resource.getrlimit(limit)[1]))
+
+
+def serve(timeout: float, memory_mb: int) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
+    replies, sys.stdout = sys.stdout, sys.stderr
+    set_limit("RLIMIT_CORE", 0)
+    set_limit("RLIMIT_AS", memory_mb * 2**20)
+    # Parsing and simplifying import much on first use, which must not count against the first answer.
+    if not equal(r"\frac{2x+2}{2}", "x+1"):
+        raise RuntimeError("math-verify cannot parse LaTeX; check the version of antlr4-python3-runtime")
+    print("true", file=replies, flush=True)
+    # From here on nobody reads the error stream.
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stderr.fileno())
+    for line in sys.stdin:
+        # The parent kills a slow worker. Should the parent itself be killed, the kernel does it.
+        set_limit("RLIMIT_CPU", math.ceil(time.process_time() + timeout) + 1)
+        request = json.loads(line)
+        try:
+            verdict = equal(*request) if len(request) == 2 else parse(*request) is not None
+        except MemoryError:
+            return
+        except Exception:  # SymPy raises errors of every kind on odd expressions
+            verdict = False
+        print(json.dumps(bool(verdict)), file=replies, flush=True)
+
+
+if __name__ == "__main__":
+    settings = json.loads(sys.stdin.readline())
+    sys.path[:] = settings.pop("path")
+    serve(**settings)
