@@ -1,0 +1,156 @@
+"""The paper's preparation of a training set ("Training-Evaluation Overlap Audit")."""
+
+import json
+import random
+import unicodedata
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from llm_ttpo.data.loading import Problem, SourceLike, as_source, problem_text, read_problems, to_dataset
+from llm_ttpo.rewards.verifier import default_verifier
+from ttpo_core.checks import check_count
+
+if TYPE_CHECKING:
+    from datasets import Dataset
+
+_BATCH = 1024
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """A training set, the evaluation set that it was checked against, and what each step removed.
+
+    :param train: the shuffled training problems
+    :param eval: every evaluation problem, or None
+    :param rows_read: the number of training rows before any step
+    :param removed: how many each step removed, in order
+    """
+
+    train: "Dataset"
+    eval: "Dataset | None"
+    rows_read: int
+    removed: dict[str, int]
+
+    def report(self) -> str:
+        """The steps as a table."""
+        lines = [f"{'step':<32}{'removed':>9}{'left':>9}", f"{'read':<41}{self.rows_read:>9,}"]
+        left = self.rows_read
+        for step, count in self.removed.items():
+            left -= count
+            lines.append(f"{step:<32}{count:>9,}{left:>9,}")
+        return "\n".join(lines)
+
+    def save(self, folder: str | Path) -> None:
+        """Write ``train.jsonl``, ``eval.jsonl`` and ``report.json``."""
+        Path(folder).mkdir(parents=True, exist_ok=True)
+        for name, dataset in (("train", self.train), ("eval", self.eval)):
+            if dataset is not None:
+                lines = (json.dumps(problem, ensure_ascii=False, default=str) + "\n" for problem in dataset.to_list())
+                Path(folder, f"{name}.jsonl").write_text("".join(lines), encoding="utf-8")
+        report = {"rows_read": self.rows_read, "removed": self.removed, "kept": len(self.train)}
+        Path(folder, "report.json").write_text(json.dumps(report, indent=2) + "\n", encoding="utf-8")
+
+
+def match_key(problem: Problem) -> str:
+    """Two problems match if they are equal up to whitespace and letter case."""
+    return "".join(unicodedata.normalize("NFC", problem_text(problem["prompt"])).casefold().split())
+
+
+def read_sources(
+    sources: SourceLike | Sequence[SourceLike], system_prompt: str | None = None, require_answers: bool = True
+) -> tuple[list[Problem], int]:
+    """The problems of one source or of several, and how many rows were incomplete."""
+    problems, incomplete = [], 0
+    for source in sources if isinstance(sources, list | tuple) else [sources]:
+        found, left_out = read_problems(as_source(source), system_prompt, require_answers)  # type: ignore[arg-type]
+        problems += found
+        incomplete += left_out
+    return problems, incomplete
+
+
+def prepare(
+    train: SourceLike | Sequence[SourceLike],
+    eval: SourceLike | Sequence[SourceLike] = (),
+    *,
+    tokenizer: Any = None,
+    max_prompt_length: int | None = None,
+    num_problems: int | None = None,
+    seed: int = 42,
+    system_prompt: str | None = None,
+    chat_template_kwargs: dict[str, Any] | None = None,
+    check_answers: bool = True,
+) -> Prepared:
+    """Remove evaluation problems, duplicates and long prompts; shuffle; take ``num_problems``.
+
+    :param train: the sources to merge. Of duplicates, the first is kept.
+    :param eval: the sources that must not leak into training
+    :param tokenizer: the policy's tokenizer, to measure prompts with
+    :param max_prompt_length: most tokens in a prompt, counting the system prompt and the chat template
+    :param num_problems: how many to keep at most; by default all
+    :param seed: the seed of the shuffle
+    :param system_prompt: as in :func:`load_problems`
+    :param chat_template_kwargs: as in ``TTPOConfig``
+    :param check_answers: skip problems whose gold answer ``math_reward`` cannot read. Only as many are checked
+        as it takes to find ``num_problems``.
+    """
+    for name, count in (("max_prompt_length", max_prompt_length), ("num_problems", num_problems)):
+        if count is not None:
+            check_count(name, count, 1)
+    if max_prompt_length is not None and tokenizer is None:
+        raise ValueError(f"max_prompt_length={max_prompt_length} counts tokens. Pass the policy's tokenizer too.")
+    held_out, _ = read_sources(eval, system_prompt, require_answers=False)
+    problems, incomplete = read_sources(train, system_prompt)
+    rows_read, removed = len(problems) + incomplete, {"no problem or no answer": incomplete}
+
+    def keep(step: str, survivors: list[Problem]) -> list[Problem]:
+        removed[step] = len(problems) - len(survivors)
+        if not survivors:
+            raise ValueError(f"No training problem is left of {rows_read}; removed: {removed}. Relax the last step.")
+        return survivors
+
+    eval_keys = set(map(match_key, held_out))
+    problems = keep("matches an evaluation problem", [p for p in problems if match_key(p) not in eval_keys])
+    first_by_key: dict[str, Problem] = {}
+    for problem in problems:
+        first_by_key.setdefault(match_key(problem), problem)
+    problems = keep("duplicate", list(first_by_key.values()))
+    if max_prompt_length is not None:
+        lengths = _prompt_lengths(problems, tokenizer, chat_template_kwargs or {})
+        short = [problem for problem, length in zip(problems, lengths, strict=True) if length <= max_prompt_length]
+        problems = keep(f"prompt over {max_prompt_length:,} tokens", short)
+    random.Random(seed).shuffle(problems)
+    if check_answers:
+        readable = _filter_until(problems, num_problems, lambda batch: default_verifier().can_read(_golds(batch)))
+        problems = keep("unreadable answer", readable)
+    if num_problems is not None:
+        problems = keep(f"beyond the first {num_problems:,}", problems[:num_problems])
+    return Prepared(to_dataset(problems), to_dataset(held_out) if held_out else None, rows_read, removed)
+
+
+def _golds(problems: list[Problem]) -> list[str]:
+    return [problem["solution"] for problem in problems]
+
+
+def _prompt_lengths(problems: list[Problem], tokenizer: Any, chat_template_kwargs: dict[str, Any]) -> list[int]:
+    lengths: list[int] = []
+    for start in range(0, len(problems), _BATCH):
+        prompts = [problem["prompt"] for problem in problems[start : start + _BATCH]]
+        encoded = tokenizer.apply_chat_template(
+            prompts, add_generation_prompt=True, return_dict=True, **chat_template_kwargs
+        )
+        lengths += map(len, encoded["input_ids"])
+    return lengths
+
+
+def _filter_until(
+    problems: list[Problem], wanted: int | None, passes: Callable[[list[Problem]], list[bool]]
+) -> list[Problem]:
+    """Drop problems that fail until ``wanted`` have passed. The rest are kept unchecked."""
+    passed: list[Problem] = []
+    checked = 0
+    while batch := problems[checked : checked + (wanted or len(problems)) - len(passed)]:
+        passed += [problem for problem, ok in zip(batch, passes(batch), strict=True) if ok]
+        checked += len(batch)
+    return passed + problems[checked:]
