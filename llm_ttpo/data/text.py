@@ -1,7 +1,9 @@
 """The one place where the bytes of a user's file become text."""
 
 import codecs
+import io
 import os
+from collections.abc import Iterator
 from pathlib import Path
 
 # UTF-32 comes first: its little-endian mark begins with UTF-16's.
@@ -19,13 +21,28 @@ def read_text(path: str | os.PathLike[str]) -> str:
     return decode(Path(path).read_bytes(), os.fspath(path))
 
 
-def decode(data: bytes, name: str, encoding: str | None = None, remedy: str = "Save it as UTF-8.") -> str:
+def read_lines(path: str | os.PathLike[str]) -> Iterator[str]:
+    """The lines of such a file. A plain UTF-8 file is read piece by piece, as it may be gigabytes long."""
+    with open(path, "rb") as file:
+        start = file.read(4)
+        file.seek(0)
+        if b"\0" in start:
+            yield from io.StringIO(read_text(path))
+        else:
+            for number, line in enumerate(file, 1):
+                yield from io.StringIO(decode(line, os.fspath(path), "utf-8", first_line=number))
+
+
+def decode(
+    data: bytes, name: str, encoding: str | None = None, remedy: str = "Save it as UTF-8.", first_line: int = 1
+) -> str:
     """Decode a file, and end its lines with ``\\n``. A legacy code page is never guessed.
 
     :param data: the file's bytes
     :param name: the file's name, for messages
     :param encoding: the encoding of a file that has no byte-order mark
     :param remedy: what to suggest if the file cannot be decoded
+    :param first_line: the number of the line with which ``data`` starts
     """
     marked = next((codec for mark, codec in _BYTE_ORDER_MARKS if data.startswith(mark)), None)
     codec = marked or encoding or _unmarked_unicode(data)
@@ -34,7 +51,7 @@ def decode(data: bytes, name: str, encoding: str | None = None, remedy: str = "S
     except LookupError:
         raise ValueError(f"encoding={encoding!r} is unknown. Use a name such as cp1252, cp1251 or gbk.") from None
     except UnicodeDecodeError as error:
-        line = data[: error.start].decode(codec, errors="replace").count("\n") + 1
+        line = data[: error.start].decode(codec, errors="replace").count("\n") + first_line
         raise ValueError(
             f"{name}, line {line}: byte 0x{data[error.start]:02x} is not valid {codec.upper()}, so the file is in "
             f"another encoding, such as a legacy code page. {remedy}"
