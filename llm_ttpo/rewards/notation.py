@@ -34,10 +34,12 @@ class Answer:
 
     :param latex: the answer for math-verify; None if it is not mathematics
     :param literal: the one spelling of an integer, a time or words. Two literals are compared as text.
+    :param choice: the letter of a multiple-choice answer: ``b`` in ``B`` and in ``(B) 12``
     """
 
     latex: str | None
     literal: str | None = None
+    choice: str | None = None
 
 
 def read_answer(text: str | None) -> Answer | None:
@@ -47,7 +49,10 @@ def read_answer(text: str | None) -> Answer | None:
     text = _strip_markup(_from_unicode(text))
     unwrapped = " ".join(re.sub(_TEXT, r" \1 ", text).split()).rstrip(".")
     if choice := re.fullmatch(r"\(?([A-Za-z])\)?", unwrapped):
-        return Answer(choice[1], choice[1].lower())
+        return Answer(choice[1], choice[1].lower(), choice[1].lower())
+    labelled = re.fullmatch(r"(?:\\(?:text|math)[a-z]*\{ ?\(([A-E])\) ?\}|\(([A-E])\) ) ?([^(,].*)", text)
+    if labelled and (value := read_answer(labelled[3])):
+        return Answer(value.latex, value.literal, (labelled[1] or labelled[2]).lower())
     if _are_words(unwrapped, marked_as_text=re.fullmatch(_TEXT, text) is not None):
         words = re.findall(r"[^\W\d_]+", unwrapped.casefold())
         # One word may still be a product: mass * acceleration is "ma".

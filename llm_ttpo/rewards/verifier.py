@@ -133,6 +133,8 @@ class MathVerifier:
             return Verdict.TIMED_OUT
 
     def _equal(self, gold: Answer, answer: Answer) -> bool:
+        if gold.choice and answer.choice:
+            return gold.choice == answer.choice
         if gold.literal and answer.literal:
             return gold.literal == answer.literal
         if gold.latex is None or answer.latex is None:
