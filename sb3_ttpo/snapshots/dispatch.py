@@ -1,0 +1,213 @@
+"""Which kind saves which type: all that we know about other libraries' classes, by name, so none is imported."""
+
+import datetime
+import enum
+import functools
+import io
+import numbers
+import pathlib
+import random
+import re
+import struct
+import types
+import uuid
+import weakref
+from array import array
+from collections import OrderedDict, deque
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from sb3_ttpo.snapshots import arrays, kinds, mujoco_state, registry, replay
+from sb3_ttpo.snapshots.declared import Declared
+from sb3_ttpo.snapshots.hooks import Hook
+from sb3_ttpo.snapshots.kinds import INERT, RESOURCES, Kind
+
+_IMMUTABLE = (
+    *(type(None), type(...), type(NotImplemented), str, bytes, range, slice, type, numbers.Number, enum.Enum),
+    *(np.generic, np.dtype, np.ufunc, datetime.date, datetime.time, datetime.timedelta, datetime.tzinfo),
+    *(pathlib.PurePath, re.Pattern, uuid.UUID, struct.Struct, types.ModuleType, types.CodeType, Hook),
+    *(weakref.ref, *weakref.ProxyTypes, random.SystemRandom, np.random.SeedSequence, property),
+)
+# Names are a class's top-level package and its own name, which outlast moves between modules.
+STATISTICS = {"gymnasium.RunningMeanStd", "stable_baselines3.RunningMeanStd"}
+_NOT_STATE = STATISTICS | {
+    *("gymnasium.Space", "gymnasium.EnvSpec", "gym.Space", "gym.EnvSpec", "torch.Module", "torch.Optimizer"),
+    *("torch.device", "torch.dtype", "pandas.Index", "pandas.NAType", "pandas.Period", "numba.Dispatcher"),
+    *("stable_baselines3.BaseAlgorithm", "stable_baselines3.BaseCallback", "stable_baselines3.VecEnv"),
+    *("numpy._ArrayFunctionDispatcher", "functools._lru_cache_wrapper", "ale_py.Action", "ale_py.ALEState"),
+    *("jax.Array", "jaxlib.ArrayImpl", "jaxlib.PjitFunction", "sb3_ttpo.EnvSnapshot", "sb3_ttpo.VecEnvSnapshot"),
+}
+_RESOURCE_PACKAGES = {
+    *("matplotlib", "mpl_toolkits", "glfw", "OpenGL", "pyglet", "tkinter", "turtle", "PIL", "imageio", "moviepy"),
+    *("logging", "tempfile", "threading", "_thread", "tqdm", "rich", "wandb", "tensorboardX"),
+}
+_RESOURCE_CLASSES = {
+    *("pygame.Surface", "pygame.Clock", "pygame.Font", "pygame.Sound", "pygame.Window", "cv2.VideoWriter"),
+    *("_csv.writer", "_csv.Writer", "csv.DictWriter", "torch.SummaryWriter", "multiprocessing.SemLock"),
+    *("stable_baselines3.Logger", "stable_baselines3.ResultsWriter", "mujoco.Handle", "mujoco.MjrContext"),
+    *("mujoco.MjvScene", "mujoco.MjvCamera", "mujoco.MjvOption", "mujoco.GLContext"),
+}
+_RESOURCE_SUFFIXES = ("Viewer", "Renderer", "Visualizer")
+_UNREACHABLE = {"multiprocessing._ConnectionBase", "multiprocessing.BaseProxy", "subprocess.Popen", "ctypes.CDLL"}
+_SLICEABLE = {"pygame.Rect", "pygame.FRect", "pygame.Vector2", "pygame.Vector3"}
+
+# Attributes of library classes that hold records of finished episodes, or the library's own plumbing.
+_LEFT_ALONE = {
+    "stable_baselines3.Monitor": "rewards episode_returns episode_lengths episode_times total_steps",
+    "gymnasium.RecordEpisodeStatistics": "episode_count time_queue return_queue length_queue",
+    "gymnasium.RecordVideo": "recording recorded_frames render_history step_id episode_id _video_name",
+    "gymnasium.RenderCollection": "frame_list",
+    "gymnasium.NormalizeObservation": "_update_running_mean",
+    "gymnasium.NormalizeReward": "_update_running_mean",
+    "sb3_ttpo.SnapshotWrapper": "_snapshots",
+}
+_CONSTANT = {
+    "gymnasium.Env": "metadata",
+    "gymnasium.Wrapper": "_metadata",
+    "gymnasium.EzPickle": "_ezpickle_args _ezpickle_kwargs",
+    "gymnasium.RecordConstructorArgs": "_saved_kwargs",
+    "gymnasium.MujocoEnv": "observation_structure",
+    "ale_py.AtariEnv": "_action_set",
+}
+_TOY_TEXT = {"gymnasium.FrozenLakeEnv", "gymnasium.TaxiEnv", "gymnasium.CliffWalkingEnv"}
+_POINTER = struct.calcsize("P")
+
+
+def name_of(cls: type) -> str:
+    """``package.Class``, the form of the names in this module."""
+    module = str(getattr(cls, "__module__", ""))  # SWIG's types have none
+    return f"{module.partition('.')[0]}.{cls.__name__}"
+
+
+def lineage(cls: type) -> set[str]:
+    """The names of a class and all its bases."""
+    return {name_of(base) for base in cls.__mro__}
+
+
+class _RunningEpisode(Kind):
+    """Monitor's running episode. Monitor only appends to its rewards, so their number stands in for a copy."""
+
+    def save(self, obj: Any, todo: list[Any], previous: Any) -> Any:
+        return obj.rewards, len(obj.rewards), obj.needs_reset, tuple(obj.current_reset_info.items())
+
+    def load(self, obj: Any, state: Any, rewind_rng: bool) -> None:
+        rewards, length, obj.needs_reset, reset_info = state
+        obj.rewards = rewards[:length]
+        obj.current_reset_info = dict(reset_info)
+
+
+# Short cuts for the wrappers that nearly every env has. Subclasses take the general route.
+_EXACT: dict[str, Kind] = {
+    "stable_baselines3.Monitor": _RunningEpisode(),
+    "gymnasium.TimeLimit": kinds.Field("_elapsed_steps"),
+    "rl_zoo3.PatchedTimeLimit": kinds.Field("_elapsed_steps"),
+    "gymnasium.OrderEnforcing": kinds.Field("_has_reset"),
+    "builtins.cell": kinds.Slots([vars(types.CellType)["cell_contents"]]),
+    "builtins.function": kinds.Holder("__closure__", "__defaults__"),
+    "builtins.method": kinds.Holder("__self__", "__func__"),
+    "builtins.builtin_function_or_method": kinds.Holder("__self__"),
+    "builtins.method-wrapper": kinds.Holder("__self__"),
+    "builtins.memoryview": kinds.Holder("obj"),
+    "functools.partial": kinds.Holder("func", "args", "keywords"),
+    "mujoco.MjModel": mujoco_state.Model(),
+    "mujoco.MjData": mujoco_state.Data(mujoco_state.Detail.ARRAYS),
+    "ale_py.ALEInterface": replay.Emulator(),
+}
+STREAM = kinds.Stream()
+_BY_BASE: list[tuple[Any, Kind]] = [
+    ((list, deque, set), kinds.Sequence()),
+    ((dict, OrderedDict), kinds.Mapping()),
+    ((tuple, frozenset), kinds.Tuple()),
+    (np.ndarray, arrays.Array()),
+    ((bytearray, array), kinds.Sliceable()),
+]
+
+
+@functools.cache
+def kind_of(cls: type) -> Kind | None:
+    """The kind that saves instances of ``cls``, or None if they are only held by reference."""
+    names = lineage(cls)
+    declaration = registry.declaration_of(cls)
+    is_vec_env = "stable_baselines3.VecEnv" in names
+    if declaration.get_state is not None and not is_vec_env:
+        return Declared(declaration)
+    if declaration.replay or replay.is_box2d(cls):
+        return replay.Replayed()
+    if name_of(cls) in _EXACT:
+        return _EXACT[name_of(cls)]
+    if _is_resource(cls, names):
+        RESOURCES.add(cls)
+    elif not (cls is object or issubclass(cls, _IMMUTABLE) or names & _NOT_STATE or _is_stateless(cls)):
+        return _stateful_kind(cls, names, declaration.ignore)
+    INERT.add(cls)
+    return None
+
+
+def _is_stateless(cls: type) -> bool:
+    # The named views of MuJoCo (`data.body("torso")`) look into an MjData or MjModel, which is saved itself.
+    return name_of(cls) == "gymnasium.PassiveEnvChecker" or name_of(cls).startswith("mujoco._Mj")
+
+
+def _is_resource(cls: type, names: set[str]) -> bool:
+    if "gymnasium.Env" in names:
+        return False
+    return (
+        issubclass(cls, io.IOBase)
+        or bool(names & _RESOURCE_CLASSES)
+        or any(name.partition(".")[0] in _RESOURCE_PACKAGES for name in names)
+        or cls.__name__.endswith(_RESOURCE_SUFFIXES)
+    )
+
+
+def _stateful_kind(cls: type, names: set[str], ignore: frozenset[str]) -> Kind:
+    streams = (np.random.Generator, np.random.BitGenerator, np.random.RandomState, random.Random)
+    if issubclass(cls, streams) or name_of(cls) == "torch.Generator":
+        return STREAM
+    if "torch.Tensor" in names:
+        return arrays.Tensor()
+    if "pandas.NDFrame" in names:
+        return arrays.Frame()
+    if names & _UNREACHABLE:
+        return kinds.Unreachable()
+
+    found = [kind for bases, kind in _BY_BASE if issubclass(cls, bases)]
+    slots = [
+        descriptor
+        for base in cls.__mro__
+        if "__slots__" in vars(base)
+        for descriptor in vars(base).values()
+        if isinstance(descriptor, types.MemberDescriptorType)
+    ]
+    if names & _SLICEABLE:
+        found.append(kinds.Sliceable())
+    if not found and _has_c_fields(cls, len(slots)):
+        return kinds.Unreachable() if issubclass(cls, Iterator) else kinds.Sealed()
+    if slots:
+        found.append(kinds.Slots([slot for slot in slots if slot.__name__ not in ignore]))
+    if cls.__dictoffset__:
+        constant = _listed(_CONSTANT, names) | ({"P"} if name_of(cls) in _TOY_TEXT else set())
+        found.append(kinds.Attributes(ignore | _listed(_LEFT_ALONE, names), constant))
+    if "stable_baselines3.Monitor" in names:
+        found.append(_RunningEpisode())
+    return found[0] if len(found) == 1 else kinds.Combined(found)
+
+
+def _listed(table: dict[str, str], names: set[str]) -> frozenset[str]:
+    return frozenset(attribute for name in names for attribute in table.get(name, "").split())
+
+
+def _has_c_fields(cls: type, n_slots: int) -> bool:
+    """Whether instances are larger than their Python attributes explain."""
+    pointers = n_slots + (cls.__dictoffset__ > 0) + (cls.__weakrefoffset__ > 0)
+    return cls.__itemsize__ > 0 or cls.__basicsize__ > object.__basicsize__ + pointers * _POINTER
+
+
+def _forget() -> None:
+    kind_of.cache_clear()
+    INERT.clear()
+    RESOURCES.clear()
+
+
+registry.on_change.append(_forget)

@@ -1,0 +1,155 @@
+"""Snapshots of one Gymnasium env with all its wrappers."""
+
+import sys
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import gymnasium as gym
+
+from sb3_ttpo.snapshots import dispatch, mujoco_state, recorders, replay
+from sb3_ttpo.snapshots.declared import Declared
+from sb3_ttpo.snapshots.errors import OutOfReach, SnapshotError, refusal
+from sb3_ttpo.snapshots.graph import Node, Record, StateGraph
+from sb3_ttpo.snapshots.hooks import Hook
+from sb3_ttpo.snapshots.mujoco_state import Detail
+from sb3_ttpo.snapshots.tables import Table, TableWatch
+
+_LIBRARIES = {"gymnasium", "ale_py", "stable_baselines3", "sb3_contrib", "rl_zoo3", "sb3_ttpo"}
+_SAVES_PER_VISIT = 128
+
+
+class EnvSnapshot:
+    """The state of one env at one time. It can be restored any number of times, into that env only."""
+
+    __slots__ = ("__weakref__", "held_action", "owner", "records")
+
+    def __init__(self, owner: "EnvSnapshots", records: Sequence[Record], held_action: Any) -> None:
+        self.owner = owner
+        self.records = records
+        self.held_action = held_action
+
+    def __reduce__(self) -> Any:
+        raise TypeError("A snapshot refers to the live objects of its env, so it cannot be pickled or copied.")
+
+    def __deepcopy__(self, memo: Any) -> "EnvSnapshot":
+        return self
+
+
+def layers_of(env: gym.Env) -> list[gym.Env]:
+    """The env's wrappers, outermost first, and then the env itself."""
+    layers = [env]
+    while isinstance(layers[-1], gym.Wrapper):
+        layers.append(layers[-1].env)
+    return layers
+
+
+class EnvSnapshots:
+    """Saves, restores and mutes an env in place. `SnapshotWrapper` and `VecSnapshot` are its public faces."""
+
+    def __init__(self, env: gym.Env) -> None:
+        self.env = env
+        self.layers = layers_of(env)
+        self.is_stock = all(type(layer).__module__.partition(".")[0] in _LIBRARIES for layer in self.layers)
+        self.graph = StateGraph()
+        self.shared: dict[int, Any] = {}
+        self.in_branch = False
+        self._hooks: list[Hook] = []
+        self._listeners = [layer for layer in self.layers if hasattr(type(layer), "on_branch")]
+        self._watch: TableWatch | None = None
+        self._saves = 0
+        self.set_mujoco_detail(Detail.LEAN if self.is_stock else Detail.ARRAYS)
+        self.journal = self._attach_journal()
+        self._holds_action = isinstance(self.journal, replay.HeldActionJournal)
+        self._replayed_before = self.journal.replayed_steps if self.journal else 0
+
+    def _attach_journal(self) -> Any:
+        base = self.layers[-1]
+        kind = self.graph.kind(type(base))
+        if isinstance(kind, replay.Replayed):
+            return replay.Journal.of(base) or replay.EpisodeJournal(base)
+        is_atari = "ale_py.AtariEnv" in dispatch.lineage(type(base)) and not isinstance(kind, Declared)
+        if is_atari and replay.has_sticky_actions(vars(base)["ale"]):
+            return replay.Journal.of(base) or replay.HeldActionJournal(base)
+        return None
+
+    @property
+    def needs_reset(self) -> bool:
+        """Whether the running episode began before we could watch it, and so cannot be restored."""
+        return self.journal is not None and self.journal.entry is None
+
+    @property
+    def replayed_steps(self) -> int:
+        """Steps that restores have replayed."""
+        return self.journal.replayed_steps - self._replayed_before if self.journal else 0
+
+    def save(self) -> EnvSnapshot:
+        """The present state of every layer."""
+        try:
+            if self._watch is not None:
+                self._saves += 1
+                if self._saves % _SAVES_PER_VISIT == 0:  # a change that each reset undoes never shows at a restore
+                    self._watch.visit()
+            return EnvSnapshot(self, self.graph.save(self.layers), self.journal.entry if self._holds_action else None)
+        except OutOfReach as error:
+            raise self.explain(error) from None
+
+    def restore(self, snapshot: EnvSnapshot, rewind_rng: bool = True) -> None:
+        """Go back to a saved state."""
+        if not isinstance(snapshot, EnvSnapshot) or snapshot.owner is not self:
+            raise ValueError(f"{snapshot!r} is not a snapshot of this env. Restore it into the env that it came from.")
+        try:
+            if self._watch is not None:
+                self._watch.visit()
+            if self._holds_action:
+                self.journal.hold(snapshot.held_action)
+            self.graph.load(snapshot.records, rewind_rng)
+        except OutOfReach as error:
+            raise self.explain(error) from None
+        self._notify()  # the restore has rolled back whatever they noted
+
+    def set_in_branch(self, in_branch: bool) -> None:
+        """Mute or un-mute the env's recorders."""
+        if in_branch == self.in_branch:
+            return
+        self.in_branch = in_branch
+        while self._hooks:
+            self._hooks.pop().remove()
+        if in_branch:
+            self._hooks = [hook for layer in self.layers for hook in recorders.mute(layer)]
+        self._notify()
+
+    def _notify(self) -> None:
+        for layer in self._listeners:
+            layer.on_branch(self.in_branch)  # type: ignore[attr-defined]
+
+    def survey(self) -> list[Node]:
+        """Every object that the env holds."""
+        return self.graph.survey(self.layers)
+
+    def explain(self, error: OutOfReach) -> SnapshotError:
+        """The refusal for an object out of reach, with its layer and attribute."""
+        return refusal(*self.graph.locate(self.layers, error))
+
+    def set_mujoco_detail(self, detail: Detail) -> None:
+        """Choose how much of each ``MjData`` later snapshots hold."""
+        self.mujoco_detail = detail
+        if "mujoco" in sys.modules and isinstance(dispatch.kind_of(sys.modules["mujoco"].MjData), mujoco_state.Data):
+            self.graph.kinds[sys.modules["mujoco"].MjData] = mujoco_state.Data(detail)
+
+    def leave_out(self, tables: Sequence[Table], *, watch: bool) -> None:
+        """Keep these tables, and what is shared with other envs, out of later snapshots."""
+        self.graph.left_alone = self.shared | {id(table.obj): table.obj for table in tables}
+        self._watch = TableWatch(tables) if tables and watch else None
+
+
+def leave_shared_objects_alone(envs: Sequence[EnvSnapshots]) -> None:
+    """Keep objects that several envs hold out of their snapshots: restoring one env must not touch another."""
+    if len(envs) < 2:
+        return
+    held = [{id(node.obj): node.obj for node in env.survey() if env.graph.kind(type(node.obj))} for env in envs]
+    holders = Counter(key for objects in held for key in objects)
+    for env, objects in zip(envs, held, strict=True):
+        own = {id(layer) for layer in env.layers}
+        env.shared |= {key: obj for key, obj in objects.items() if holders[key] > 1 and key not in own}
+        env.graph.left_alone |= env.shared

@@ -1,0 +1,195 @@
+"""The self-check of one env. It also settles what snapshots may leave out, and how much of MuJoCo they need."""
+
+import contextlib
+import copy
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from sb3_ttpo.snapshots import replay
+from sb3_ttpo.snapshots.arrays import root_of
+from sb3_ttpo.snapshots.diagnosis import Witness, explain
+from sb3_ttpo.snapshots.dispatch import name_of
+from sb3_ttpo.snapshots.env import EnvSnapshots
+from sb3_ttpo.snapshots.errors import OutOfReach, SnapshotError, refusal
+from sb3_ttpo.snapshots.graph import StateGraph, streams_differ
+from sb3_ttpo.snapshots.kinds import Sealed
+from sb3_ttpo.snapshots.mujoco_state import Detail
+from sb3_ttpo.snapshots.probe import ActionSampler, Mismatch, Plan, SnapshotReport, run_probe
+from sb3_ttpo.snapshots.registry import declaration_of
+from sb3_ttpo.snapshots.surroundings import Surroundings
+from sb3_ttpo.snapshots.tables import Table, find_tables, is_large, read_only
+
+# Single steps catch what an env reads before it acts; the long window catches what matters only late in an episode.
+_THOROUGH = Plan(windows=(6, 1, 1, 12, 1, 1, 1, 40, 1, 1, 1, 400), noise_steps=1500)
+_STOCK = Plan(windows=(4, 1, 24), noise_steps=600)  # library classes only, which our tests cover
+_BRIEF = Plan(windows=(4, 12), noise_steps=64)  # a further env of a kind that has just been checked
+
+
+class _EnvSubject:
+    """`probe.Subject` for one env."""
+
+    def __init__(self, snapshots: EnvSnapshots, tables: Sequence[Table]) -> None:
+        self.snapshots = snapshots
+        self.env = snapshots.env
+        self.tables = tables
+        self.sampler = ActionSampler(self.env.action_space)
+        self.masks = self.env.get_wrapper_attr("action_masks") if _has_masks(snapshots) else None
+        self.surroundings: Surroundings | None = None
+
+    def reset(self) -> None:
+        self._look_at_tables()
+        self.env.reset()
+        if self.surroundings is None:  # some attributes exist only from the first reset on
+            self.surroundings = surroundings_of(self.snapshots)
+
+    def draw_action(self) -> Any:
+        return self.sampler.draw(self.masks and self.masks())
+
+    def step(self, action: Any) -> tuple[dict[str, Any], bool]:
+        mask = self.masks and self.masks()
+        outcome = {"action mask": copy.deepcopy(mask)}
+        observation, reward, terminated, truncated, _ = self.env.step(action)
+        outcome |= copy.deepcopy({"observation": observation, "reward": reward, "ending": (terminated, truncated)})
+        return outcome, bool(terminated or truncated)
+
+    def save(self) -> Any:
+        assert self.surroundings is not None
+        return self.snapshots.save(), self.surroundings.mark()
+
+    def restore(self, point: Any, rewind_rng: bool) -> None:
+        assert self.surroundings is not None
+        self.snapshots.restore(point[0], rewind_rng)
+        self.surroundings.rewind(point[1], rewind_rng)
+
+    def drew_since(self, point: Any) -> bool:
+        assert self.surroundings is not None
+        for kind, obj, state in point[0].records:
+            if isinstance(kind, Sealed):  # now, before a reset can change it back
+                kind.load(obj, state, True)
+        return (
+            self.snapshots.journal is not None  # the replay of a reset draws, so the streams tell nothing
+            or streams_differ(point[0].records, self.snapshots.save().records)
+            or self.surroundings.drew_since(point[1])
+        )
+
+    def _look_at_tables(self) -> None:
+        """Containers cannot be made read-only, so a reset could hide that they were written to."""
+        if any(table.size < 1 << 24 and not table.views and table.has_changed() for table in self.tables):
+            raise Mismatch("a large attribute changed")
+
+
+def _has_masks(snapshots: EnvSnapshots) -> bool:
+    return any(callable(getattr(layer, "action_masks", None)) for layer in snapshots.layers)
+
+
+def surroundings_of(snapshots: EnvSnapshots) -> Surroundings:
+    """The surroundings of an env as it is now."""
+    spaces = [space for layer in snapshots.layers for space in (layer.action_space, layer.observation_space)]
+    return Surroundings([*(node.obj for node in snapshots.survey()), *spaces])
+
+
+@contextlib.contextmanager
+def no_trace(snapshots: EnvSnapshots) -> Iterator[None]:
+    """Whatever is done to the env inside this block goes unrecorded, and is undone at its end."""
+    base: Any = snapshots.layers[-1]
+    with contextlib.ExitStack() as undo:
+        undo.callback(snapshots.set_in_branch, snapshots.in_branch)
+        surroundings = surroundings_of(snapshots)
+        undo.callback(surroundings.close)
+        undo.callback(surroundings.rewind, surroundings.mark())
+        shared = StateGraph(lenient=True)
+        shared.left_alone = {key: obj for key, obj in snapshots.shared.items() if is_large(obj)}
+        undo.callback(shared.load, shared.save(snapshots.shared.values()))
+        if isinstance(snapshots.journal, replay.EpisodeJournal):
+            undo.callback(setattr, snapshots.journal, "replayed_steps", snapshots.journal.replayed_steps)
+        if isinstance(snapshots.journal, replay.EpisodeJournal) and snapshots.needs_reset:
+            undo.callback(shared.load, shared.save([base.np_random]))  # there is no episode to return to
+        else:
+            undo.callback(snapshots.restore, snapshots.save())
+        if vars(base).get("render_mode") == "human":
+            undo.callback(setattr, base, "render_mode", "human")
+            base.render_mode = None
+        snapshots.set_in_branch(True)
+        yield
+
+
+def check_env(snapshots: EnvSnapshots, brief: bool = False) -> SnapshotReport:
+    """Raise `SnapshotError` unless the env restores exactly, and tell whether it is deterministic."""
+    plan = _BRIEF if brief else _STOCK if snapshots.is_stock else _THOROUGH
+    snapshots.leave_out([], watch=False)
+    tables = find_tables(snapshots.survey(), set(snapshots.shared))
+    while True:
+        snapshots.leave_out(tables, watch=False)
+        try:
+            with read_only(tables), no_trace(snapshots):
+                report = _probe(snapshots, tables, plan)
+                held = {id(root_of(n.obj) if isinstance(n.obj, np.ndarray) else n.obj) for n in snapshots.survey()}
+            if not any(table.has_changed() for table in tables):
+                break
+            failure: Exception = Mismatch("a large attribute changed")
+        except Exception as error:
+            failure = error
+        if (fewer := _without_written(snapshots, tables, failure)) is not None:
+            tables = fewer
+        elif isinstance(failure, Mismatch) and _can_save_more_of_mujoco(snapshots):
+            snapshots.set_mujoco_detail(Detail(snapshots.mujoco_detail + 1))
+        else:
+            snapshots.leave_out([], watch=False)
+            raise _as_refusal(snapshots, failure) from failure.__cause__
+
+    # What a reset replaced was never put to the test.
+    tables = [table for table in tables if id(table.obj) in held]
+    for table in tables:
+        table.backup = ()
+    snapshots.leave_out(tables, watch=True)
+    return report
+
+
+def _probe(snapshots: EnvSnapshots, tables: Sequence[Table], plan: Plan) -> SnapshotReport:
+    for layer in snapshots.layers:
+        if declaration_of(type(layer)).noisy:
+            return SnapshotReport(False, f"{type(layer).__name__} is declared noisy, so no replay was compared")
+    report = run_probe(_EnvSubject(snapshots, tables), plan)
+    if report.deterministic and (layer_name := _sticky_layer(snapshots)):
+        return SnapshotReport(False, f"{layer_name} has sticky actions")
+    return report
+
+
+def _sticky_layer(snapshots: EnvSnapshots) -> str | None:
+    """Many games ignore the player at first, for longer than the probe lasts."""
+    if isinstance(snapshots.journal, replay.HeldActionJournal):
+        return "the emulator"
+    for layer in snapshots.layers:
+        if any(vars(layer).get(name, 0) for name in ("action_repeat_probability", "repeat_action_probability")):
+            return type(layer).__name__
+    return None
+
+
+def _without_written(snapshots: EnvSnapshots, tables: list[Table], failure: Exception) -> list[Table] | None:
+    """The tables to try next, or None if none of them can be the cause of the failure."""
+    changed = [table for table in tables if table.has_changed()]
+    for table in changed:
+        StateGraph().load(table.backup)
+    if not changed and not isinstance(failure, (Mismatch, OutOfReach, SnapshotError)):
+        changed = [table for table in tables if table.views][:1]  # NumPy's error does not say which one it was
+    if not changed and isinstance(failure, Mismatch):
+        changed = [table for table in tables if not table.views][:1]  # it may have been changed and changed back
+    return [table for table in tables if table not in changed] if changed else None
+
+
+def _can_save_more_of_mujoco(snapshots: EnvSnapshots) -> bool:
+    uses_mujoco = any(name_of(type(node.obj)) == "mujoco.MjData" for node in snapshots.survey())
+    return uses_mujoco and snapshots.mujoco_detail < Detail.EVERYTHING
+
+
+def _as_refusal(snapshots: EnvSnapshots, failure: Exception) -> Exception:
+    if isinstance(failure, OutOfReach):
+        return snapshots.explain(failure)
+    if not isinstance(failure, Mismatch):
+        return failure
+    witness: Any = Witness(_EnvSubject(snapshots, ()), snapshots)
+    with contextlib.suppress(Mismatch), no_trace(snapshots):
+        run_probe(witness, _THOROUGH)
+    return refusal(*explain(witness, failure))

@@ -1,0 +1,64 @@
+"""Where the envs of a VecEnv live. `Host` runs next to them: in this process, or in a worker (`subproc`)."""
+
+import contextlib
+from collections.abc import Sequence
+from typing import Any
+
+import gymnasium as gym
+
+from sb3_ttpo.snapshots.env import EnvSnapshots, leave_shared_objects_alone
+from sb3_ttpo.snapshots.env_check import check_env, no_trace, surroundings_of
+from sb3_ttpo.snapshots.probe import SnapshotReport
+from sb3_ttpo.snapshots.registry import declaration_of
+
+
+class Host(EnvSnapshots):
+    """One env, with every request that `VecSnapshot` and its self-check make of it."""
+
+    def __init__(self, env: gym.Env) -> None:
+        super().__init__(env)
+        self._trial = contextlib.ExitStack()
+        self._marks: list[Any] = []
+
+    def signature(self) -> tuple[str, ...]:
+        """Equal for envs that are built alike."""
+        spec = self.layers[-1].spec
+        return (spec.id if spec else "", *(type(layer).__qualname__ for layer in self.layers))
+
+    def is_noisy(self) -> bool:
+        """Whether a layer is declared to have noise that no seed controls."""
+        return any(declaration_of(type(layer)).noisy for layer in self.layers)
+
+    def check(self, brief: bool) -> SnapshotReport:
+        """The env's self-check."""
+        return check_env(self, brief)
+
+    def begin_trial(self) -> None:
+        """From here to `end_trial`, nothing leaves a trace."""
+        self._trial.enter_context(no_trace(self))
+        self._surroundings = surroundings_of(self)
+
+    def mark(self) -> int:
+        """Note the surroundings during a trial."""
+        self._marks.append(self._surroundings.mark())
+        return len(self._marks) - 1
+
+    def rewind(self, mark: int, rewind_rng: bool) -> None:
+        """Go back to a mark."""
+        self._surroundings.rewind(self._marks[mark], rewind_rng)
+
+    def end_trial(self) -> None:
+        """Undo the trial."""
+        self._marks.clear()
+        self._trial.close()
+
+    def close(self) -> None:
+        """Un-mute the env."""
+        self.set_in_branch(False)
+
+
+def local_hosts(envs: Sequence[gym.Env]) -> list[Host]:
+    """Hosts for envs in this process."""
+    hosts = [Host(env) for env in envs]
+    leave_shared_objects_alone(hosts)
+    return hosts

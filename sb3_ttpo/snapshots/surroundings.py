@@ -1,0 +1,117 @@
+"""What a snapshot leaves running on purpose, and the self-check must wind back to compare runs and leave no trace."""
+
+import random
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+import torch
+
+from sb3_ttpo.snapshots.dispatch import STATISTICS, STREAM, kind_of, lineage
+from sb3_ttpo.snapshots.graph import Record, StateGraph, streams_differ
+from sb3_ttpo.snapshots.kinds import RESOURCES, Unreachable
+from sb3_ttpo.snapshots.registry import declaration_of
+
+
+class Mark(NamedTuple):
+    """The surroundings at one time."""
+
+    global_streams: tuple[Any, ...]
+    attributes: list[Any]
+    records: Sequence[Record]
+
+
+def _global_streams() -> tuple[Any, ...]:
+    cuda = torch.cuda.get_rng_state_all() if torch.cuda.is_initialized() else []
+    return random.getstate(), np.random.get_state(legacy=False), torch.get_rng_state(), cuda
+
+
+def _spaces(space: Any) -> Iterator[gym.Space]:
+    yield space
+    inner = getattr(space, "spaces", ())
+    for part in inner.values() if isinstance(inner, dict) else inner:
+        yield from _spaces(part)
+
+
+def _generators_near(classes: Iterable[type]) -> Iterator[Any]:
+    """Generators that are class attributes, or globals of the modules that define the classes."""
+    for base in {base for cls in classes for base in cls.__mro__}:
+        namespaces = [vars(base), getattr(sys.modules.get(base.__module__), "__dict__", {})]
+        # A class that was sent to a worker by value has globals of its own.
+        namespaces += [vars(base)[name].__globals__ for name in ("step", "reset") if _is_function(base, name)]
+        for namespace in namespaces:
+            for value in list(namespace.values()):
+                if issubclass(type(value), (np.random.Generator, np.random.RandomState, random.Random)):
+                    yield value
+
+
+def _is_function(cls: type, name: str) -> bool:
+    return hasattr(vars(cls).get(name), "__globals__")
+
+
+class Surroundings:
+    """Global random streams, those of spaces and modules, running statistics, and attributes in ``snapshot_ignore``.
+
+    :param objects: everything that an env holds
+    :param streams: whether the generators among them count too, as no snapshot holds those of a VecEnv wrapper
+    """
+
+    def __init__(self, objects: Sequence[Any], *, streams: bool = False) -> None:
+        self._graph = StateGraph(lenient=True)
+        self._unseeded: list[gym.Space] = []
+        self._attributes: list[tuple[Any, str]] = []
+        classes = {type(obj) for obj in objects}
+        self._roots = list(_generators_near(classes))
+        ignored = {cls: declaration_of(cls).ignore for cls in classes}
+        statistics = {cls for cls in classes if lineage(cls) & STATISTICS}
+        for obj in objects:
+            self._attributes += [(obj, name) for name in ignored[type(obj)] if name in getattr(obj, "__dict__", ())]
+            if type(obj) in statistics:
+                self._roots.append(vars(obj))
+            elif streams and kind_of(type(obj)) is STREAM:
+                self._roots.append(obj)
+            elif isinstance(obj, gym.Space):
+                self._unseeded += [space for space in _spaces(obj) if space._np_random is None]
+                self._roots += [space.np_random for space in _spaces(obj)]
+
+    def mark(self) -> Mark:
+        """Note how everything stands."""
+        values = [vars(owner).get(name) for owner, name in self._attributes]
+        return Mark(_global_streams(), values, self._graph.save([*self._roots, *values]))
+
+    def rewind(self, mark: Mark, rewind_rng: bool = True) -> None:
+        """Go back to a mark."""
+        for (owner, name), value in zip(self._attributes, mark.attributes, strict=True):
+            if value is not None or not _is_handle(vars(owner).get(name)):
+                vars(owner)[name] = value
+        self._graph.load(mark.records, rewind_rng)
+        if rewind_rng:
+            python, numpy, cpu, cuda = mark.global_streams
+            random.setstate(python)
+            np.random.set_state(numpy)
+            torch.set_rng_state(cpu)
+            if cuda:
+                torch.cuda.set_rng_state_all(cuda)
+
+    def drew_since(self, mark: Mark) -> bool:
+        """Whether any stream has moved."""
+        now = self.mark()
+        (python, numpy, cpu, cuda), before = now.global_streams, mark.global_streams
+        return (
+            python != before[0]
+            or not STREAM.same(numpy, before[1])
+            or not all(map(torch.equal, [cpu, *cuda], [before[2], *before[3]]))
+            or streams_differ(mark.records, now.records)
+        )
+
+    def close(self) -> None:
+        """Take back the generators that spaces were made to create."""
+        for space in self._unseeded:
+            space._np_random = None
+
+
+def _is_handle(value: Any) -> bool:
+    """A window, file or connection, which stays open once the env has opened it."""
+    return isinstance(kind_of(type(value)), Unreachable) or type(value) in RESOURCES
