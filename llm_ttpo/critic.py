@@ -1,0 +1,226 @@
+"""The critic: a causal transformer with one output per position."""
+
+import copy
+import json
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import torch
+from peft import (
+    PeftConfig,
+    PeftModel,
+    get_peft_model,
+    get_peft_model_state_dict,
+    load_peft_weights,
+    set_peft_model_state_dict,
+)
+from transformers import MODEL_FOR_CAUSAL_LM_MAPPING, MODEL_FOR_TOKEN_CLASSIFICATION_MAPPING, MODEL_MAPPING, AutoConfig
+from transformers.modeling_layers import GenericForTokenClassification
+
+from llm_ttpo.batching import Batch, Row, collate, group_by_length
+from llm_ttpo.formats import read_versioned, write_versioned
+from llm_ttpo.modules import disable_dropout, has_adapters, plain_copy, without_adapters
+
+FOLDER = "critic"
+"""Where a trainer's checkpoint keeps its critic."""
+SETTINGS_FILE = "critic.json"
+# One level down, because Trainer loads any adapter in a checkpoint's direct subfolder into the policy.
+WEIGHTS_FOLDER = "model"
+
+
+class Critic:
+    """Estimates the final reward from every prefix of a response.
+
+    :param model: a causal ``...ForTokenClassification`` model with one label, with or without PEFT adapters
+    :param sigmoid: squash the output into (0, 1), for rewards in that range
+    """
+
+    def __init__(self, model: Any, sigmoid: bool = False):
+        config = model.config
+        if not type(without_adapters(model)).__name__.endswith("ForTokenClassification") or config.num_labels != 1:
+            raise ValueError(
+                f"A {type(model).__name__} with {config.num_labels} labels can't be the critic. Give a model from "
+                "AutoModelForTokenClassification with num_labels=1, or the name or folder of a language model."
+            )
+        _check_causal(config)
+        disable_dropout(model)
+        self.model = model
+        self.sigmoid = sigmoid
+
+    @classmethod
+    def from_policy(cls, policy: Any, sigmoid: bool = False) -> Self:
+        """A copy of the policy's transformer under a new head of zeros. A policy with adapters gives one with them."""
+        if has_adapters(policy):
+            critic = cls.from_policy(plain_copy(policy).unload(), sigmoid)
+            critic.add_adapters(policy.active_peft_config)
+            adapters = get_peft_model_state_dict(
+                policy, adapter_name=policy.active_adapter, save_embedding_layers=False
+            )
+            set_peft_model_state_dict(critic.model, get_peft_model_state_dict(critic.model) | adapters)
+            return critic
+        backbone = copy.deepcopy(policy.base_model)
+        backbone.config.num_labels = 1
+        with torch.device("meta"):
+            model = _critic_class(backbone.config)(backbone.config)
+        setattr(model, model.base_model_prefix, backbone)
+        for head in _heads(model).values():
+            head.to_empty(device=backbone.device).to(backbone.dtype)
+        _zero_heads(model)
+        return cls(model.requires_grad_(), sigmoid)
+
+    @classmethod
+    def load(
+        cls, name_or_path: str | os.PathLike[str], sigmoid: bool | None = None, new_head: bool = False, **kwargs: Any
+    ) -> Self:
+        """Load a trainer's checkpoint or ``save_model`` folder, a ``Critic.save`` folder, or a transformers model.
+
+        :param sigmoid: by default as saved, and False for a plain transformers model
+        :param new_head: accept a language model with no value head, and give it one of zeros
+        :param kwargs: for ``from_pretrained``, such as ``dtype``
+        """
+        source = str(name_or_path)
+        if (folder := saved_critic_folder(source)) is not None:
+            saved = read_versioned(folder / SETTINGS_FILE)
+            if sigmoid not in (None, saved["sigmoid"]):
+                raise ValueError(
+                    f"The critic in {folder} was trained with sigmoid={saved['sigmoid']}, and its values would be "
+                    f"wrong with sigmoid={sigmoid}. Use the setting that it was trained with."
+                )
+            source, sigmoid = str(folder / WEIGHTS_FOLDER), saved["sigmoid"]
+        if (Path(source) / "adapter_config.json").is_file():
+            return cls(_load_with_adapters(source, kwargs), bool(sigmoid))
+        return cls(_load_model(source, new_head, kwargs), bool(sigmoid))
+
+    def add_adapters(self, peft_config: PeftConfig) -> None:
+        """Freeze the transformer, and train adapters like the policy's and the head instead."""
+        config = copy.deepcopy(peft_config)
+        config.task_type, config.inference_mode = "TOKEN_CLS", False
+        config.base_model_name_or_path = None
+        kept = [name for name in getattr(config, "modules_to_save", None) or [] if name != "lm_head"]
+        config.modules_to_save = [*kept, *_heads(self.model)]
+        self.model = get_peft_model(self.model, config)
+        disable_dropout(self.model)
+
+    def save(self, folder: str | os.PathLike[str], state_dict: Mapping[str, torch.Tensor] | None = None) -> None:
+        """Write what ``load`` reads. ``state_dict`` is for weights that were gathered from several ranks."""
+        self.model.save_pretrained(Path(folder) / WEIGHTS_FOLDER, state_dict=state_dict)
+        write_versioned(Path(folder) / SETTINGS_FILE, {"sigmoid": self.sigmoid})
+
+    def restore(self, checkpoint: str | os.PathLike[str]) -> None:
+        """Take the weights of a saved critic of the same shape, in place."""
+        if (folder := saved_critic_folder(checkpoint)) is None:
+            raise ValueError(f"{checkpoint} holds no critic. Give a checkpoint that TTPOTrainer wrote.")
+        if has_adapters(self.model):
+            set_peft_model_state_dict(self.model, load_peft_weights(str(folder / WEIGHTS_FOLDER), device="cpu"))
+        else:
+            saved = type(self.model).from_pretrained(folder / WEIGHTS_FOLDER, config=self.model.config, dtype="auto")
+            self.model.load_state_dict(saved.state_dict())
+
+    def forward(self, batch: Batch, wrapped: Any = None) -> torch.Tensor:
+        """The value of the state before each of the batch's own tokens, flat.
+
+        :param wrapped: the model as wrapped for distributed training, if gradients are to be shared
+        """
+        model = self.model if wrapped is None else wrapped
+        outputs = batch.select(model(input_ids=batch.input_ids, use_cache=False).logits[..., 0])
+        return outputs.sigmoid() if self.sigmoid else outputs
+
+    @torch.no_grad()
+    def values(self, rows: Sequence[Row], batch_size: int = 8) -> list[np.ndarray]:
+        """For each row, ``values[t] = V(context + tokens[:t])``: one for each of its own tokens."""
+        values = [np.empty(0)] * len(rows)
+        for group in group_by_length([row.length for row in rows], batch_size):
+            flat = self.forward(collate([rows[index] for index in group], self.model.device)).cpu().numpy()
+            ends = np.cumsum([len(rows[index].tokens) for index in group])
+            for index, part in zip(group, np.split(flat, ends[:-1]), strict=True):
+                values[index] = part
+        return values
+
+    def check_vocabulary(self, tokenizer: Any) -> None:
+        """The critic reads the policy's token ids, so it must know the same tokens."""
+        source = Path(self.model.name_or_path)
+        known = self.model.config.get_text_config().vocab_size
+        differs = known < len(tokenizer)
+        if not differs and self.model.name_or_path and (source / "tokenizer.json").is_file():
+            theirs = json.loads((source / "tokenizer.json").read_text(encoding="utf-8"))["model"].get("vocab")
+            ours = tokenizer.get_vocab()
+            differs = isinstance(theirs, dict) and any(ours.get(token) != index for token, index in theirs.items())
+        if differs:
+            raise ValueError(
+                f"The critic {self.model.name_or_path!r} ({known} tokens) has another vocabulary than the policy's "
+                f"tokenizer ({len(tokenizer)} tokens). Use a critic from the policy's model family."
+            )
+
+
+def saved_critic_folder(path: str | os.PathLike[str]) -> Path | None:
+    """The folder that ``Critic.save`` wrote, if it is ``path`` or the one that a trainer keeps in it."""
+    return next((folder for folder in (Path(path), Path(path) / FOLDER) if (folder / SETTINGS_FILE).is_file()), None)
+
+
+def _check_causal(config: Any) -> None:
+    encoder = getattr(config, "is_decoder", True) is False or getattr(config, "is_encoder_decoder", False)
+    known_or_remote = type(config) in MODEL_FOR_CAUSAL_LM_MAPPING or getattr(config, "auto_map", None)
+    if encoder or not known_or_remote:
+        raise ValueError(
+            f"A {config.model_type!r} model is not causal: its value for a prefix would see the tokens after it. "
+            "Use a decoder-only model as the critic."
+        )
+
+
+def _critic_class(config: Any) -> Any:
+    if type(config) in MODEL_FOR_TOKEN_CLASSIFICATION_MAPPING:
+        return MODEL_FOR_TOKEN_CLASSIFICATION_MAPPING[type(config)]
+    if type(config) not in MODEL_MAPPING:
+        raise ValueError(
+            f"transformers can't build a critic for a {config.model_type!r} model. "
+            "Pass critic=, a causal token-classification model with one label and the same tokenizer."
+        )
+    # For families with no such class, build it as transformers does for the others.
+    family = next(base for base in MODEL_MAPPING[type(config)].__mro__ if base.__name__.endswith("PreTrainedModel"))
+    name = family.__name__.replace("PreTrainedModel", "ForTokenClassification")
+    return type(name, (GenericForTokenClassification, family), {"__module__": family.__module__})
+
+
+def _heads(model: Any) -> dict[str, torch.nn.Module]:
+    children = model.named_children()
+    return {name: child for name, child in children if name != model.base_model_prefix and list(child.parameters())}
+
+
+def _zero_heads(model: Any) -> None:
+    """A random head would give random advantages, and send the first searches to random places."""
+    for head in _heads(model).values():
+        for parameter in head.parameters():
+            torch.nn.init.zeros_(parameter)
+
+
+def _load_model(source: str, new_head: bool, kwargs: Mapping[str, Any]) -> Any:
+    hub_options = {name: kwargs[name] for name in ("revision", "token", "trust_remote_code") if name in kwargs}
+    config = AutoConfig.from_pretrained(source, num_labels=1, **hub_options)
+    _check_causal(config)
+    model, report = _critic_class(config).from_pretrained(source, config=config, output_loading_info=True, **kwargs)
+    missing = set(report["missing_keys"])
+    head_biases = {f"{name}.bias" for name in _heads(model)}
+    if missing - head_biases:
+        if not new_head:
+            raise ValueError(
+                f"{source} holds no trained critic: it lacks {sorted(missing)[:3]}. "
+                "Give a folder that TTPOTrainer saved, or a token-classification model with one label."
+            )
+        _zero_heads(model)
+    return model
+
+
+def _load_with_adapters(folder: str, kwargs: Mapping[str, Any]) -> Any:
+    config = PeftConfig.from_pretrained(folder)
+    if config.task_type != "TOKEN_CLS":
+        raise ValueError(f"{folder} holds adapters for {config.task_type}, not a critic. Give a critic's folder.")
+    if not config.base_model_name_or_path:
+        raise ValueError(
+            f"The adapters in {folder} were trained on a model that was never saved. "
+            "Save that model, and put its folder in adapter_config.json as base_model_name_or_path."
+        )
+    base = _load_model(config.base_model_name_or_path, True, kwargs)
+    return PeftModel.from_pretrained(base, folder, is_trainable=True)

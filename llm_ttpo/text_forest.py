@@ -1,0 +1,100 @@
+"""The core's trees, with the tokens that they stand for."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from llm_ttpo.branch_limit import BranchLimit
+from llm_ttpo.prompts import Prompt
+from llm_ttpo.rollouts import Response, RolloutSampler
+from ttpo_core import Forest, Rollout, SearchSettings, Start, Tree
+
+
+@dataclass
+class TextTree:
+    """The responses to one prompt. ``responses[i]`` is rollout ``i`` of ``tree``."""
+
+    tree: Tree
+    responses: list[Response]
+
+    @property
+    def prompt(self) -> Prompt:
+        return self.responses[0].prompt
+
+    def prefix(self, rollout: int, step: int) -> list[int]:
+        """The response tokens before a state."""
+        return self.responses[rollout].token_ids[: self.tree.depth(rollout, step)]
+
+    def greedy_response(self) -> Response:
+        """The response at the end of the greedy path."""
+        return self.responses[self.tree.greedy_path()[-1][0]]
+
+
+class TextForest:
+    """Grows trees of responses, one batched round at a time.
+
+    :param settings: the settings of the search
+    :param branch_limit: how late a branch may start, such as ``NoLaterThan``
+    """
+
+    def __init__(self, settings: SearchSettings, branch_limit: BranchLimit | None = None):
+        self.forest = Forest(settings)
+        self.branch_limit = branch_limit
+        self.trees: list[TextTree] = []
+        self.unscored: list[Response] = []
+        """Responses for which every reward function returned None. They use up a slot, but join no tree."""
+
+    def run_round(
+        self,
+        sampler: RolloutSampler,
+        slots: int,
+        take_prompts: Callable[[int], Sequence[Prompt]],
+        rng: np.random.Generator,
+    ) -> list[Response]:
+        """Spend ``slots`` rollouts: on the best branches first, and on new prompts for the rest.
+
+        :param take_prompts: returns the given number of new prompts. It is called once, even for 0.
+        :param rng: the only source of randomness
+        """
+        with sampler.stopwatch("tree"):
+            branches = self.forest.choose(slots)
+        return self.grow(sampler, branches, take_prompts(slots - len(branches)), rng)
+
+    def grow(
+        self,
+        sampler: RolloutSampler,
+        branches: Sequence[Start],
+        new_prompts: Sequence[Prompt],
+        rng: np.random.Generator,
+    ) -> list[Response]:
+        """Sample the branches and a new tree for each prompt in one batch, and return the responses in that order."""
+        prompts, prefixes = [], []
+        for tree, state in branches:
+            if state is None:
+                raise ValueError(f"Start({tree}) is no branch. Pass the prompt of a new tree in new_prompts.")
+            prompts.append(self.trees[tree].prompt)
+            prefixes.append(self.trees[tree].prefix(*state))
+        responses = sampler.sample([*prompts, *new_prompts], rng, prefixes + [[] for _ in new_prompts])
+        with sampler.stopwatch("tree"):
+            for index, response in enumerate(responses):
+                self.add(response, branches[index] if index < len(branches) else None)
+        return responses
+
+    def add(self, response: Response, branch: Start | None = None) -> None:
+        """Attach a response where it branched, or plant it as a new tree. Its last token gets the reward."""
+        settings = self.forest.settings
+        if response.values is None:
+            raise ValueError("The response has no values, and a tree needs them. Give the sampler a critic.")
+        if response.reward is None and settings.guidance == "reward":
+            self.unscored.append(response)
+            return
+        rewards = np.zeros(len(response.values))
+        rewards[-1] = response.reward or 0.0
+        max_depth = self.branch_limit(response.token_ids) if self.branch_limit and settings.max_searches else None
+        # The length limit ends the episode like a stop token, so nothing is bootstrapped.
+        self.forest.add(branch or Start(len(self.trees)), Rollout(rewards, response.values, 0.0, max_depth))
+        if branch is None:
+            self.trees.append(TextTree(self.forest.trees[-1], [response]))
+        else:
+            self.trees[branch.tree].responses.append(response)
