@@ -32,6 +32,8 @@ class Response:
     """What the reward functions passed to ``log_extra``."""
     values: np.ndarray | None = None
     """The critic's value of the state before each own token, or None if there is no critic."""
+    is_branch: bool = False
+    """Whether it retried an earlier response. A branch at the first token has ``start == 0`` too."""
 
     @property
     def own_tokens(self) -> list[int]:

@@ -84,6 +84,7 @@ class TextForest:
     def add(self, response: Response, branch: Start | None = None) -> None:
         """Attach a response where it branched, or plant it as a new tree. Its last token gets the reward."""
         settings = self.forest.settings
+        response.is_branch = branch is not None
         if response.values is None:
             raise ValueError("The response has no values, and a tree needs them. Give the sampler a critic.")
         if response.reward is None and settings.guidance == "reward":

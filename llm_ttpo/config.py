@@ -1,0 +1,199 @@
+"""The options of ``TTPOTrainer``."""
+
+# ruff: noqa: RUF009 (_option returns a dataclass field)
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import torch
+from transformers import TrainingArguments
+from transformers.utils import is_torch_bf16_gpu_available
+
+from llm_ttpo.generation import Sampling
+from llm_ttpo.training.refusals import refuse_generation_kwargs, refuse_grpo_options, refuse_trainer_options
+from ttpo_core import SearchSettings
+from ttpo_core.checks import check_choice, check_count, is_number_in
+
+
+def _option(default: Any, meaning: str, **argparse_options: Any) -> Any:
+    return field(default=default, metadata={"help": meaning, **argparse_options})
+
+
+@dataclass
+class TTPOConfig(TrainingArguments):
+    """``TrainingArguments`` with the search's options, and ``GRPOConfig``'s wherever they mean the same.
+
+    One trainer step is one update on ``search_rounds * rollouts_per_round`` rollouts. ``per_device_train_batch_size``
+    is the micro-batch: it changes memory and speed, never the gradient. An option that would have no effect is refused.
+    """
+
+    _VALID_DICT_FIELDS = [  # noqa: RUF012
+        *TrainingArguments._VALID_DICT_FIELDS,
+        "model_init_kwargs",
+        "chat_template_kwargs",
+        "generation_kwargs",
+    ]
+
+    # The search
+    rollouts_per_round: int | None = _option(
+        None,
+        "Rollouts in each round, over all ranks. By default GRPO's generation batch: "
+        "per_device_train_batch_size * ranks * gradient_accumulation_steps.",
+    )
+    search_rounds: int = _option(8, "Rounds in each update.")
+    max_searches: int = _option(3, "The most branches of one tree. 0 is PPO with GAE.")
+    max_search_fraction: float = _option(0.3, "The largest share of an update's trees that may be searched.")
+    backup: str = _option("max", "How TreeGAE joins the children of a fork: 'max' or 'mean'.")
+    gamma: float = _option(1.0, "The discount per token.")
+    gae_lambda: float = _option(0.999, "GAE's lambda.")
+    branch_no_later_than: str | None = _option(
+        None, r"A text such as '\boxed'. No branch starts after the token in which it first begins."
+    )
+
+    # The critic
+    critic_learning_rate: float = _option(1e-5, "The critic's learning rate. It follows lr_scheduler_type.")
+    critic_warmup_steps: int = _option(0, "The first steps, in which only the critic trains.")
+    critic_sigmoid: bool = _option(False, "Squash the critic's output into (0, 1), for rewards in that range.")
+    clip_range_vf: float | None = _option(0.5, "How far a value may move in one update before its loss is clipped.")
+
+    # The update
+    learning_rate: float = _option(1e-6, "The policy's learning rate.")
+    num_iterations: int = _option(1, "Passes over an update's rollouts (PPO's epochs).")
+    num_mini_batches: int = _option(1, "Optimiser steps in each pass. A tree stays in one minibatch.")
+    epsilon: float = _option(0.2, "The clip range of the probability ratio.")
+    epsilon_high: float | None = _option(None, "A separate upper clip range.")
+    beta: float = _option(0.0, "The weight of the KL penalty towards the initial policy. 0 loads no reference.")
+    entropy_coef: float = _option(0.0, "The weight of the entropy bonus.")
+    normalize_advantage: bool = _option(True, "Whiten the advantages over the update, with the branch weights.")
+    pad_to_multiple_of: int | None = _option(None, "Pad the width of training batches to a multiple of this.")
+
+    # Models and data
+    model_init_kwargs: dict[str, Any] | str | None = _option(None, "For from_pretrained of models given by name.")
+    trust_remote_code: bool = _option(False, "Allow models and tokenizers that bring their own code.")
+    chat_template_kwargs: dict[str, Any] | str | None = _option(None, "For apply_chat_template.")
+    reward_weights: list[float] | None = _option(None, "One weight for each reward function, 1 by default.")
+    shuffle_dataset: bool = _option(True, "Shuffle the prompts anew on each pass.")
+    remove_unused_columns: bool = _option(False, "Pass no column but the prompt to the reward functions.")
+    num_generations: int = _option(1, "Trees for each prompt. The critic is the baseline, so 1 is enough.")
+    num_generations_eval: int | None = _option(None, "Responses to each evaluation prompt; num_generations if unset.")
+
+    # Generation
+    max_completion_length: int = _option(512, "The most tokens in a response, prefix and suffix together.")
+    temperature: float = _option(1.0, "The sampling temperature. The loss uses it too.")
+    top_p: float = _option(1.0, "Nucleus sampling. 1 keeps every token.")
+    top_k: int = _option(0, "Keep this many tokens. 0 keeps every token.")
+    min_p: float | None = _option(None, "Drop tokens below this share of the likeliest token's probability.")
+    repetition_penalty: float = _option(1.0, "Above 1 discourages tokens that have occurred.")
+    per_device_generation_batch_size: int | None = _option(
+        None, "The most rows that a rank generates at once. By default its whole share of a round."
+    )
+    generation_kwargs: dict[str, Any] | str | None = _option(None, "With vLLM, further arguments of SamplingParams.")
+
+    # vLLM
+    use_vllm: bool = _option(False, "Generate with vLLM instead of transformers.")
+    vllm_mode: str = _option("colocate", "'colocate' shares the training GPUs; 'server' uses a running server.")
+    vllm_model_impl: str = _option("vllm", "Colocated: the model implementation, 'vllm' or 'transformers'.")
+    vllm_gpu_memory_utilization: float = _option(0.3, "Colocated: the engine's share of GPU memory.")
+    vllm_max_model_length: int | None = _option(None, "Colocated: the engine's context length.")
+    vllm_tensor_parallel_size: int = _option(1, "Colocated: the ranks that share one engine.")
+    vllm_enable_sleep_mode: bool = _option(False, "Colocated: free the engine's memory during each update.")
+    vllm_server_base_url: str | None = _option(None, "Server: its URL, in place of host and port.")
+    vllm_server_host: str = _option("127.0.0.1", "Server: its host.")
+    vllm_server_port: int = _option(8000, "Server: its port.")
+    vllm_server_timeout: float = _option(240.0, "Server: how many seconds to wait for it to come up.")
+    vllm_group_port: int = _option(51216, "Server: the port for weight updates.")
+
+    # Logging
+    logging_steps: float = _option(10, "Log every this many steps, or at this share of all steps if below 1.")
+    log_completions: bool = _option(
+        False, "Print sample trees, and write each logged step's trees to output_dir/trees."
+    )
+    num_completions_to_print: int | None = _option(2, "How many trees to print, or None for all.")
+
+    # Defaults that follow TRL
+    bf16: bool | None = _option(None, "Mixed precision in bfloat16. By default on where a GPU supports it.")  # type: ignore[assignment]
+    gradient_checkpointing: bool | None = _option(
+        None, "Recompute activations to save memory. On by default.", nargs="?", const=True
+    )
+
+    def __new__(cls, *_: Any, **options: Any) -> Self:
+        refuse_grpo_options(cls, options)
+        return super().__new__(cls)
+
+    def __post_init__(self) -> None:
+        self._fill_defaults()
+        refuse_trainer_options(self)
+        super().__post_init__()
+        self._size_the_round()
+        self._check_values()
+
+    @property
+    def rollouts_per_step(self) -> int:
+        return self.search_rounds * (self.rollouts_per_round or 0)
+
+    def search_settings(self) -> SearchSettings:
+        names = ("gamma", "gae_lambda", "backup", "max_searches", "max_search_fraction")
+        return SearchSettings(**{name: getattr(self, name) for name in names})
+
+    def sampling(self, stop_token_ids: tuple[int, ...] = ()) -> Sampling:
+        names = ("temperature", "top_p", "top_k", "min_p", "repetition_penalty")
+        return Sampling(stop_token_ids=stop_token_ids, **{name: getattr(self, name) for name in names})
+
+    def dict_option(self, name: str) -> dict[str, Any]:
+        """One of the ``..._kwargs`` options, as a new dict."""
+        return dict(getattr(self, name) or {})
+
+    def _fill_defaults(self) -> None:
+        if self.bf16 is None:
+            has_gpu = not self.use_cpu and torch.cuda.is_available()
+            self.bf16 = has_gpu and not self.fp16 and is_torch_bf16_gpu_available()
+        # Later releases of transformers call it activation_checkpointing.
+        name = "activation_checkpointing" if hasattr(self, "activation_checkpointing") else "gradient_checkpointing"
+        if self.gradient_checkpointing is None and getattr(self, name) is None:
+            setattr(self, name, True)
+        if self.metric_for_best_model is None and (self.load_best_model_at_end or self.save_strategy == "best"):
+            self.metric_for_best_model = "reward"
+
+    def _size_the_round(self) -> None:
+        check_count("per_device_train_batch_size", self.per_device_train_batch_size, 1)
+        check_count("gradient_accumulation_steps", self.gradient_accumulation_steps, 1)
+        if self.rollouts_per_round is None:
+            per_rank = self.per_device_train_batch_size * self.gradient_accumulation_steps
+            self.rollouts_per_round = per_rank * self.world_size
+            # Trainer would otherwise run that many updates for each of its steps.
+            self.gradient_accumulation_steps = 1
+        elif self.gradient_accumulation_steps != 1:
+            raise ValueError(
+                f"gradient_accumulation_steps={self.gradient_accumulation_steps} has no effect beside "
+                "rollouts_per_round: gradients accumulate over a whole minibatch anyway. Remove it, and set "
+                "num_mini_batches for more than one optimiser step in an update."
+            )
+
+    def _check_values(self) -> None:
+        self.search_settings()
+        self.sampling()
+        refuse_generation_kwargs(self.dict_option("generation_kwargs"))
+        check_choice("vllm_mode", self.vllm_mode, ("colocate", "server"))
+        check_count("critic_warmup_steps", self.critic_warmup_steps)
+        counts = ["rollouts_per_round", "search_rounds", "num_iterations", "num_mini_batches", "num_generations"]
+        counts += ["max_completion_length", "per_device_eval_batch_size"]
+        optional = ("num_generations_eval", "per_device_generation_batch_size", "pad_to_multiple_of")
+        for name in counts + [name for name in optional if getattr(self, name) is not None]:
+            check_count(name, getattr(self, name), minimum=1)
+        numbers = ["learning_rate", "critic_learning_rate", "epsilon", "beta", "entropy_coef"]
+        for name in numbers + [name for name in ("epsilon_high", "clip_range_vf") if getattr(self, name) is not None]:
+            if not is_number_in(getattr(self, name), 0, math.inf):
+                raise ValueError(f"{name}={getattr(self, name)!r} is not allowed. Use a number of at least 0.")
+        if self.temperature == 0:
+            raise ValueError("temperature=0 would draw the same token in every branch. Use a positive temperature.")
+        if self.num_mini_batches > self.rollouts_per_step:
+            raise ValueError(
+                f"num_mini_batches={self.num_mini_batches} exceeds the {self.rollouts_per_step} rollouts of an update. "
+                "Lower it, or raise rollouts_per_round."
+            )
+        if self.branch_no_later_than is not None and "\b" in self.branch_no_later_than:
+            raise ValueError(
+                f"branch_no_later_than={self.branch_no_later_than!r} holds a backspace. "
+                r"Write r'\boxed' in Python, and '\boxed' in single quotes in YAML."
+            )

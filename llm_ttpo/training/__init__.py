@@ -1,0 +1,1 @@
+"""The parts of ``TTPOTrainer`` that only training needs."""

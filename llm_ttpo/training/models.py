@@ -1,0 +1,122 @@
+"""Builds the policy, its reference and the critic from what the user passed."""
+
+import os
+from typing import Any
+
+import torch
+from peft import PeftConfig, get_peft_model
+from peft.tuners.tuners_utils import BaseTunerLayer
+from transformers import AutoTokenizer, PreTrainedTokenizerBase
+
+from llm_ttpo.batching import Batch
+from llm_ttpo.config import TTPOConfig
+from llm_ttpo.critic import Critic
+from llm_ttpo.modules import disable_dropout, has_adapters, plain_copy, without_adapters
+from llm_ttpo.trl_parts import add_fused_lm_head, create_model_from_path
+
+
+def loading_options(args: TTPOConfig, for_policy: bool = False) -> dict[str, Any]:
+    """For ``from_pretrained``. As in TRL, weights are float32 unless ``model_init_kwargs`` says otherwise."""
+    options = {"dtype": "float32", "device_map": None, "trust_remote_code": args.trust_remote_code}
+    options |= args.dict_option("model_init_kwargs")
+    if not for_policy:
+        options.pop("revision", None)
+    return options
+
+
+def load_policy(model: Any, args: TTPOConfig) -> Any:
+    if isinstance(model, str | os.PathLike):
+        model = create_model_from_path(str(model), **loading_options(args, for_policy=True))
+    elif args.model_init_kwargs:
+        raise ValueError("model_init_kwargs has no effect on a model that is loaded. Pass its name, or remove them.")
+    if not hasattr(model, "generate") or model.config.is_encoder_decoder or model.get_output_embeddings() is None:
+        raise ValueError(f"A {type(model).__name__} can't be the policy. Use a model from AutoModelForCausalLM.")
+    return model
+
+
+def load_tokenizer(processing_class: Any, policy: Any, args: TTPOConfig) -> Any:
+    if processing_class is None:
+        if not policy.config.name_or_path:
+            raise ValueError("The model was built in memory and names no tokenizer. Pass one as processing_class.")
+        revision = args.dict_option("model_init_kwargs").get("revision")
+        name = policy.config.name_or_path
+        processing_class = AutoTokenizer.from_pretrained(
+            name, revision=revision, trust_remote_code=args.trust_remote_code
+        )
+    if not isinstance(processing_class, PreTrainedTokenizerBase):
+        raise ValueError(
+            f"processing_class is a {type(processing_class).__name__}. Only text is supported: pass a tokenizer."
+        )
+    if processing_class.pad_token is None:
+        processing_class.pad_token = processing_class.eos_token
+    return processing_class
+
+
+def make_critic(critic: Any, policy: Any, peft_config: PeftConfig | None, args: TTPOConfig) -> Critic:
+    """Call this before adapters are added to the policy, which changes it in place."""
+    if critic is None:
+        critic = Critic.from_policy(policy, args.critic_sigmoid)
+    elif isinstance(critic, str | os.PathLike):
+        critic = Critic.load(critic, args.critic_sigmoid or None, new_head=True, **loading_options(args))
+    elif not isinstance(critic, Critic):
+        critic = Critic(critic, args.critic_sigmoid)
+    elif args.critic_sigmoid and not critic.sigmoid:
+        raise ValueError("critic_sigmoid=True, but the given Critic has no sigmoid. Use Critic(model, sigmoid=True).")
+    if peft_config is not None and not has_adapters(critic.model):
+        critic.add_adapters(peft_config)
+    return critic
+
+
+def check_adapters(policy: Any, peft_config: PeftConfig | None) -> None:
+    if peft_config is not None and has_adapters(policy):
+        raise ValueError("The model has adapters, and peft_config adds more. Remove it, or merge_and_unload() first.")
+    config = policy.active_peft_config if has_adapters(policy) else peft_config
+    if config is not None and config.is_prompt_learning:
+        raise ValueError(f"{type(config).__name__} adds virtual tokens, which is not supported. Use a LoraConfig.")
+
+
+def prepare_policy(policy: Any, peft_config: PeftConfig | None, args: TTPOConfig) -> Any:
+    """Add any adapters, turn dropout off, and let ``token_log_probs`` work."""
+    if peft_config is not None:
+        policy = get_peft_model(policy, peft_config)
+    if isinstance(policy.get_output_embeddings(), BaseTunerLayer):
+        raise ValueError(
+            "An adapter on the output layer is not supported, as log-probabilities read its weights directly. "
+            "Move 'lm_head' from target_modules to modules_to_save."
+        )
+    if not any(parameter.requires_grad for parameter in policy.parameters()):
+        raise ValueError("The policy has no trainable parameter. Load adapters with is_trainable=True.")
+    disable_dropout(policy)
+    add_fused_lm_head(without_adapters(policy), args.temperature, outputs=("log_probs", "entropy"))
+    return policy
+
+
+def token_log_probs(policy: Any, batch: Batch) -> tuple[torch.Tensor, torch.Tensor]:
+    """The log-probability of each own token and the entropy before it, flat. Logits exist only a tile at a time."""
+    output = policy(input_ids=batch.input_ids, shift_labels=batch.next_ids, fused_lm_head=True)
+    return batch.select(output.log_probs), batch.select(output.entropy)
+
+
+class Reference:
+    """The policy as it was before training, for the KL penalty.
+
+    :param new_adapters: whether the policy is its base model plus adapters that start as zero. Then no copy is made.
+    """
+
+    def __init__(self, policy: Any, new_adapters: bool, args: TTPOConfig):
+        self._policy = policy
+        self.copy = None
+        if not new_adapters:
+            self.copy = prepare_policy(plain_copy(policy), None, args).requires_grad_(False).eval().to(args.device)
+
+    def log_probs(self, batch: Batch) -> torch.Tensor:
+        if self.copy is not None:
+            return token_log_probs(self.copy, batch)[0]
+        with self._policy.disable_adapter():
+            return token_log_probs(self._policy, batch)[0]
+
+
+def starts_as_base_model(peft_config: PeftConfig | None) -> bool:
+    """Some initialisations of LoRA, such as PiSSA, change the base weights; others start away from zero."""
+    trains_biases = getattr(peft_config, "bias", "none") != "none"
+    return getattr(peft_config, "init_lora_weights", None) in (True, "gaussian") and not trains_biases

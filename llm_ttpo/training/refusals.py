@@ -1,0 +1,96 @@
+"""Options that TTPO would have to ignore. Each is refused by name, with what to do instead."""
+
+from collections.abc import Mapping
+from dataclasses import fields
+from typing import Any
+
+from transformers import TrainingArguments
+
+_GRPO_REMEDIES = {
+    "generation_batch_size": "use rollouts_per_round and search_rounds",
+    "steps_per_generation": "use num_mini_batches",
+    "loss_type": "the loss is always PPO's clipped one, averaged over tokens like 'dapo'",
+    "scale_rewards": "advantages come from the critic; see normalize_advantage",
+    "disable_dropout": "dropout is always off",
+    "mask_truncated_completions": "a truncated response keeps its reward; return None for it to leave it out",
+    "vllm_importance_sampling_correction": "old log-probabilities are recomputed, with no further correction",
+    "use_bias_correction_kl": "the KL term always has this correction",
+}
+
+_NO_LOADER = "prompts are read in the training process, without a data loader"
+_NO_PREDICTIONS = "evaluation reports rewards, and gathers no predictions"
+_TRAINER_REASONS = {
+    "auto_find_batch_size": "set per_device_train_batch_size, which never changes the gradient",
+    "deepspeed": "shard with FSDP2 instead",
+    "parallelism_config": "only data parallelism (DDP or FSDP2) is supported",
+    "use_liger_kernel": "use model_init_kwargs={'use_kernels': True}",
+    "neftune_noise_alpha": "noise would make the update off-policy",
+    "label_smoothing_factor": "there are no labels",
+    "label_names": "there are no labels",
+    "average_tokens_across_devices": "losses are always averaged over all ranks",
+    "include_num_input_tokens_seen": "num_tokens is always logged",
+    "train_sampling_strategy": "use shuffle_dataset; rows are always grouped by length",
+    "bf16_full_eval": "evaluation samples at the precision of training",
+    "fp16_full_eval": "evaluation samples at the precision of training",
+    **dict.fromkeys(("dataloader_num_workers", "dataloader_drop_last", "dataloader_prefetch_factor"), _NO_LOADER),
+    **dict.fromkeys(("eval_accumulation_steps", "batch_eval_metrics", "prediction_loss_only"), _NO_PREDICTIONS),
+}
+
+
+def refuse_grpo_options(config_class: Any, options: Mapping[str, Any]) -> None:
+    """Called before the dataclass's ``__init__``, whose own error would name one option and no remedy."""
+    unknown = options.keys() - {field.name for field in fields(config_class)}
+    if not unknown:
+        return
+    from trl import GRPOConfig
+
+    if of_grpo := sorted(unknown & {field.name for field in fields(GRPOConfig)}):
+        listed = ", ".join(f"{name} ({_GRPO_REMEDIES[name]})" if name in _GRPO_REMEDIES else name for name in of_grpo)
+        raise ValueError(f"TTPOConfig doesn't support these GRPOConfig options: {listed}. Remove them.")
+
+
+def refuse_trainer_options(args: Any) -> None:
+    """Refuse inherited options that don't apply, and mixes of options in which one would do nothing."""
+    defaults = {field.name: field.default for field in fields(TrainingArguments)}
+    for name, reason in _TRAINER_REASONS.items():
+        if name in defaults and getattr(args, name) != defaults[name]:
+            raise ValueError(f"{name}={getattr(args, name)!r} is not supported: {reason}. Remove it.")
+    if args.generation_kwargs and not args.use_vllm:
+        raise ValueError(
+            f"generation_kwargs={args.generation_kwargs!r} needs use_vllm=True. "
+            "Without vLLM, use temperature, top_p, top_k, min_p and repetition_penalty."
+        )
+    if args.fp16 and args.critic_warmup_steps:
+        raise ValueError("critic_warmup_steps doesn't work with fp16, whose loss scaler needs a gradient. Use bf16.")
+
+
+def refuse_generation_kwargs(generation_kwargs: Mapping[str, Any]) -> None:
+    """The trainer must know these to compute the right loss, or sets them for each request."""
+    own = {"temperature": "temperature", "max_tokens": "max_completion_length", "n": "num_generations", "seed": "seed"}
+    own["stop_token_ids"] = "the model's generation_config.eos_token_id"
+    for name in generation_kwargs.keys() & own.keys():
+        raise ValueError(f"generation_kwargs can't set {name!r}. Use {own[name]}.")
+
+
+def refuse_launch(trainer: Any) -> None:
+    """Refuse ways of spreading the work that TTPO can't follow."""
+    args = trainer.args
+    if trainer.is_deepspeed_enabled:
+        raise ValueError("DeepSpeed is not supported. Shard with FSDP2: see examples/accelerate/fsdp2.yaml.")
+    if trainer.is_model_parallel or args.n_gpu > 1:
+        raise ValueError(
+            "One process drives one GPU. Start one for each with `accelerate launch` or `torchrun` and remove any "
+            "device_map, or choose a GPU with CUDA_VISIBLE_DEVICES."
+        )
+    if not trainer.is_fsdp_enabled:
+        return
+    plugin = trainer.accelerator.state.fsdp_plugin
+    if plugin.fsdp_version != 2 or "FULL_STATE_DICT" not in str(plugin.state_dict_type):
+        raise ValueError(
+            f"FSDP {plugin.fsdp_version} with {plugin.state_dict_type} is not supported. Use fsdp_version: 2 and "
+            "fsdp_state_dict_type: FULL_STATE_DICT, as in examples/accelerate/fsdp2.yaml."
+        )
+    if args.load_best_model_at_end:
+        raise ValueError("load_best_model_at_end is not supported with FSDP. Load state.best_model_checkpoint instead.")
+    if args.beta and plugin.cpu_ram_efficient_loading:
+        raise ValueError("beta needs the reference's weights on every rank. Set fsdp_cpu_ram_efficient_loading: false.")
