@@ -1,0 +1,38 @@
+"""PPO with tree search, for Stable-Baselines3: change ``PPO`` to ``TTPO``."""
+
+from typing import TYPE_CHECKING, Any
+
+from sb3_ttpo.buffers import DictTreeRolloutBuffer, TreeRolloutBuffer
+from sb3_ttpo.snapshots import (
+    SnapshotSubprocVecEnv,
+    SnapshotWrapper,
+    VecSnapshot,
+    check_snapshots,
+    register_snapshot,
+)
+from sb3_ttpo.ttpo import TTPO
+from ttpo_core import __version__
+
+if TYPE_CHECKING:
+    from sb3_ttpo.maskable import MaskableTTPO as MaskableTTPO
+
+# MaskableTTPO is left out, so that `import *` works without sb3-contrib.
+__all__ = [
+    "TTPO",
+    "DictTreeRolloutBuffer",
+    "SnapshotSubprocVecEnv",
+    "SnapshotWrapper",
+    "TreeRolloutBuffer",
+    "VecSnapshot",
+    "__version__",
+    "check_snapshots",
+    "register_snapshot",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "MaskableTTPO":
+        from sb3_ttpo.maskable import MaskableTTPO
+
+        return MaskableTTPO
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,39 @@
+"""Refuse bad arguments before any training."""
+
+import math
+from typing import Any
+
+from ttpo_core.checks import check_choice, check_count, check_flag, check_fraction, is_number_in
+from ttpo_core.forest import check_baseline
+from ttpo_core.selection import SELECTIONS
+from ttpo_core.tree import BACKUPS
+
+
+def check_arguments(model: Any) -> None:
+    """Check the model's attributes, which ``load`` and users may set without going through ``__init__``."""
+    check_count("max_searches", model.max_searches)
+    check_fraction("length_penalty", model.length_penalty)
+    check_choice("backup", model.backup, ("auto", *BACKUPS))
+    check_baseline("search_baseline", model.search_baseline)
+    check_choice("branch_selection", model.branch_selection, SELECTIONS)
+    check_flag("branch_weighting", model.branch_weighting)
+    check_flag("pessimistic_vf_clip", model.pessimistic_vf_clip)
+    if not isinstance(model.fast_mlp, bool) and model.fast_mlp != "auto":
+        raise ValueError(f"fast_mlp={model.fast_mlp!r} is not known. Use 'auto', True or False.")
+    check_fraction("gamma", model.gamma)
+    check_fraction("gae_lambda", model.gae_lambda)
+    check_count("n_steps", model.n_steps, minimum=1)
+    check_count("n_epochs", model.n_epochs, minimum=1)
+    for name in ("ent_coef", "vf_coef"):
+        if not is_number_in(getattr(model, name), -math.inf, math.inf):
+            raise ValueError(f"{name}={getattr(model, name)!r} is not allowed. Use a finite number.")
+
+
+def refuse_recurrent(policy: object) -> None:
+    """:param policy: a policy's name or class"""
+    names = [cls.__name__ for cls in policy.__mro__] if isinstance(policy, type) else [str(policy)]
+    if any(name == "RecurrentActorCriticPolicy" or name.endswith("LstmPolicy") for name in names):
+        raise ValueError(
+            f"policy={names[0]!r} is recurrent, and TTPO does not restore a hidden state when it branches. "
+            "Use sb3-contrib's RecurrentPPO, or give a feed-forward policy memory with VecFrameStack."
+        )

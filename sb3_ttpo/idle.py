@@ -1,0 +1,56 @@
+"""Tell the user, once, when search never fires."""
+
+import warnings
+
+from ttpo_core import Forest
+
+IDLE_UPDATES = 10
+
+
+class IdleSearchWarning(UserWarning):
+    """Search is on but has not fired for many updates, so training is plain PPO."""
+
+
+class IdleWatch:
+    """Counts the updates in a row without a branch, and what kept them from one."""
+
+    def __init__(self) -> None:
+        self._has_warned = False
+        self._updates = self._trees = self._offers = 0
+
+    def observe(self, forest: Forest, branches: int, n_steps: int) -> None:
+        """Take note of one rollout."""
+        if branches:
+            self._updates = self._trees = self._offers = 0
+            return
+        self._updates += 1
+        self._trees += len(forest.trees)
+        self._offers += len(forest.offers)
+        if self._updates >= IDLE_UPDATES and not self._has_warned:
+            self._has_warned = True
+            warnings.warn(
+                f"Search has not fired for {self._updates} updates, so TTPO is training as plain PPO. "
+                f"{self._explain(forest, n_steps)} To train without search and its snapshots, set max_searches=0.",
+                IdleSearchWarning,
+                stacklevel=2,
+            )
+
+    def _explain(self, forest: Forest, n_steps: int) -> str:
+        baseline = forest.settings.baseline
+        if not self._trees:
+            return (
+                f"Only an episode that starts and ends inside one rollout is searched, and none fitted in "
+                f"n_steps={n_steps}. Raise n_steps to a few times the episode length, with fewer envs if need be."
+            )
+        finished = f"{self._trees} episodes started and ended inside a rollout"
+        if baseline == "mean" and self._offers:
+            return (
+                f"{finished}, but none scored above the mean of its rollout's episodes, as search_baseline='mean' "
+                f"demands. Set search_baseline='zero', or raise n_steps={n_steps} so that more episodes are compared."
+            )
+        if not isinstance(baseline, str) and baseline > 0:
+            return f"{finished}, but none scored above search_baseline={baseline}. Lower it, or use 'zero'."
+        return (
+            f"{finished}, but each did at least as well as the critic expected, so no retry looked worthwhile. "
+            "This passes once the critic catches up: VecNormalize or a larger vf_coef helps it."
+        )

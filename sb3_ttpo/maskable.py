@@ -1,0 +1,111 @@
+"""The drop-in for sb3-contrib's ``MaskablePPO``."""
+
+from typing import Any, NamedTuple, Self
+
+import torch as th
+from stable_baselines3.common.buffers import RolloutBuffer
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.type_aliases import MaybeCallback, TensorDict
+from stable_baselines3.common.vec_env import VecEnv
+
+from sb3_ttpo.algorithm import TreeSearchAlgorithm
+from sb3_ttpo.buffers import TreeRolloutBuffer
+from sb3_ttpo.engine import TorchEngine
+from ttpo_core.extras import require
+
+require("contrib", "sb3_contrib")
+
+from sb3_contrib import MaskablePPO  # noqa: E402
+from sb3_contrib.common.maskable.buffers import MaskableDictRolloutBuffer, MaskableRolloutBuffer  # noqa: E402
+from sb3_contrib.common.maskable.utils import get_action_masks, is_masking_supported  # noqa: E402
+
+
+class MaskableTreeRolloutBufferSamples(NamedTuple):
+    observations: th.Tensor | TensorDict
+    actions: th.Tensor
+    old_values: th.Tensor
+    old_log_prob: th.Tensor
+    advantages: th.Tensor
+    returns: th.Tensor
+    action_masks: th.Tensor
+    weights: th.Tensor
+
+
+class MaskableTreeRolloutBuffer(TreeRolloutBuffer, MaskableRolloutBuffer):
+    """``TreeRolloutBuffer`` with action masks."""
+
+    samples_class = MaskableTreeRolloutBufferSamples
+
+
+class MaskableDictTreeRolloutBuffer(TreeRolloutBuffer, MaskableDictRolloutBuffer):
+    """``DictTreeRolloutBuffer`` with action masks."""
+
+    samples_class = MaskableTreeRolloutBufferSamples
+
+
+class _MaskingEngine(TorchEngine):
+    """Asks the env for its masks just before each action, so they are those of a restored state too."""
+
+    def __init__(self, policy: Any, env: VecEnv | None):
+        super().__init__(policy)
+        self._env = env
+
+    def _acting_arguments(self) -> dict[str, Any]:
+        return {"action_masks": None if self._env is None else get_action_masks(self._env)}
+
+    def _training_arguments(self, batch: Any) -> dict[str, Any]:
+        return {"action_masks": batch.action_masks}
+
+
+class MaskableTTPO(TreeSearchAlgorithm, MaskablePPO):  # type: ignore[misc]
+    """``MaskablePPO`` with tree search. It takes that class's arguments and the keyword arguments of ``TTPO``."""
+
+    tree_buffer_class = MaskableTreeRolloutBuffer
+    dict_tree_buffer_class = MaskableDictTreeRolloutBuffer
+    _masking_env: VecEnv | None = None
+
+    def learn(  # type: ignore[override]
+        self,
+        total_timesteps: int,
+        callback: MaybeCallback = None,
+        log_interval: int = 1,
+        tb_log_name: str = "MaskableTTPO",
+        reset_num_timesteps: bool = True,
+        use_masking: bool = True,
+        progress_bar: bool = False,
+    ) -> Self:
+        """Train as ``MaskablePPO.learn`` does. Branch steps count towards ``total_timesteps``."""
+        with self._releasing_env():
+            return MaskablePPO.learn(
+                self,
+                total_timesteps,
+                callback,
+                log_interval,
+                tb_log_name,
+                reset_num_timesteps,
+                use_masking,
+                progress_bar,
+            )
+
+    def collect_rollouts(
+        self,
+        env: VecEnv,
+        callback: BaseCallback,
+        rollout_buffer: RolloutBuffer,
+        n_rollout_steps: int,
+        use_masking: bool = True,
+    ) -> bool:
+        if use_masking and not is_masking_supported(env):
+            raise ValueError(
+                "The env has no action_masks() method. Add one, wrap the env in sb3-contrib's ActionMasker, "
+                "or call learn(use_masking=False)."
+            )
+        self._masking_env = env if use_masking else None
+        callback.update_locals({"use_masking": use_masking})
+        return super().collect_rollouts(env, callback, rollout_buffer, n_rollout_steps)
+
+    def _make_torch_engine(self) -> TorchEngine:
+        return _MaskingEngine(self.policy, self._masking_env)
+
+    def _excluded_save_params(self) -> list[str]:
+        return [*super()._excluded_save_params(), "_masking_env"]

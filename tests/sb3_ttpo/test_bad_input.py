@@ -1,0 +1,78 @@
+import gymnasium as gym
+import numpy as np
+import pytest
+from sb3_contrib.common.recurrent.policies import RecurrentActorCriticCnnPolicy
+from stable_baselines3.common.env_util import make_vec_env
+
+from sb3_ttpo import TTPO, MaskableTTPO
+from tests.sb3_ttpo.helpers import SMALL, Hook, LedgerEnv, weights_of
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("max_searches", -1),
+        ("max_searches", 1.5),
+        ("max_searches", True),
+        ("length_penalty", 1.1),
+        ("length_penalty", float("nan")),
+        ("backup", "best"),
+        ("search_baseline", -0.5),
+        ("search_baseline", "median"),
+        ("search_baseline", None),
+        ("branch_selection", "greedy"),
+        ("branch_weighting", "no"),
+        ("pessimistic_vf_clip", 2),
+        ("fast_mlp", "yes"),
+        ("gamma", 99),
+        ("n_epochs", 0),
+        ("ent_coef", "auto"),
+    ],
+)
+def test_a_bad_argument_is_named_with_its_value(name, value):
+    with pytest.raises(ValueError, match=f"{name}={value!r}.* Use "):
+        TTPO("MlpPolicy", "CartPole-v1", **{name: value})
+
+
+def test_a_bad_value_given_to_load_or_set_later_is_named(tmp_path):
+    model = TTPO("MlpPolicy", "CartPole-v1")
+    model.save(tmp_path / "model")
+    with pytest.raises(ValueError, match="backup='min'"):
+        TTPO.load(tmp_path / "model", backup="min")
+    model.max_searches = -2
+    with pytest.raises(ValueError, match="max_searches=-2"):
+        model.learn(1)
+
+
+@pytest.mark.parametrize("algorithm", [TTPO, MaskableTTPO])
+@pytest.mark.parametrize("policy", ["MlpLstmPolicy", RecurrentActorCriticCnnPolicy])
+def test_recurrent_policies_are_refused(algorithm, policy):
+    with pytest.raises(ValueError, match=r"recurrent.*RecurrentPPO"):
+        algorithm(policy, "CartPole-v1")
+
+
+@pytest.mark.parametrize("fast_mlp", [True, False])
+@pytest.mark.parametrize("max_searches", [0, 1])
+@pytest.mark.parametrize("bad", [np.nan, -np.inf])
+@pytest.mark.parametrize("what", ["reward", "value", "observation"])
+def test_a_number_that_is_not_finite_is_named_and_nothing_is_learned_from_it(what, bad, max_searches, fast_mlp):
+    class Spoiling(gym.Wrapper):
+        is_on = False
+
+        def step(self, action):
+            observation, reward, *rest = self.env.step(action)
+            if Spoiling.is_on and what != "value":
+                observation, reward = (observation, bad) if what == "reward" else (observation * 0 + bad, reward)
+            return observation, reward, *rest
+
+    def spoil(callback):
+        Spoiling.is_on = True
+        if what == "value":
+            model.policy.value_net.bias.data.fill_(bad)
+
+    env = make_vec_env(LedgerEnv, wrapper_class=Spoiling)
+    model = TTPO("MlpPolicy", env, max_searches=max_searches, fast_mlp=fast_mlp, **SMALL)
+    before = weights_of(model)
+    with np.errstate(invalid="ignore"), pytest.raises(ValueError, match=f"The {what} of env 0 .*{bad}"):
+        model.learn(64, Hook(spoil))
+    assert (weights_of(model) == before)[:-1].all()
