@@ -1,0 +1,48 @@
+"""TTPO in the RL Baselines3 Zoo: ``python -m sb3_ttpo.zoo train|enjoy``, or ``register()`` in your own launcher."""
+
+from functools import wraps
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+from sb3_ttpo.ttpo import TTPO
+from ttpo_core.extras import require
+
+ALGO = "ttpo"
+DEFAULT_CONFIG = "sb3_ttpo.zoo.defaults"
+
+
+def register() -> None:
+    """Make ``--algo ttpo`` known to the zoo: the class, its default hyperparameters and its Optuna search space.
+
+    The zoo has no plug-in hook, so this adds to its tables. Other algorithms are unaffected.
+    """
+    require("zoo", "rl_zoo3")
+    from rl_zoo3 import ALGOS
+    from rl_zoo3.exp_manager import ExperimentManager
+    from rl_zoo3.hyperparams_opt import HYPERPARAMS_CONVERTER, HYPERPARAMS_SAMPLER
+
+    if ALGOS.get(ALGO) is TTPO:
+        return
+    ALGOS[ALGO] = TTPO
+    HYPERPARAMS_CONVERTER[ALGO] = HYPERPARAMS_CONVERTER["ppo"]
+
+    def sample(trial: Any, n_actions: int, n_envs: int, additional_args: dict) -> dict[str, Any]:
+        return HYPERPARAMS_SAMPLER["ppo"](trial, n_actions, n_envs, additional_args) | {
+            "max_searches": trial.suggest_int("max_searches", 1, 8),
+            "length_penalty": trial.suggest_float("length_penalty", 0, 1),
+        }
+
+    HYPERPARAMS_SAMPLER[ALGO] = sample
+
+    read_hyperparameters = ExperimentManager.read_hyperparameters
+    # Without -conf the zoo looks for this file, which it doesn't have.
+    zoo_default = Path(str(files("rl_zoo3"))) / "hyperparams" / f"{ALGO}.yml"
+
+    @wraps(read_hyperparameters)
+    def read_with_our_default(manager: ExperimentManager) -> Any:
+        if Path(manager.config) == zoo_default:
+            manager.config = DEFAULT_CONFIG
+        return read_hyperparameters(manager)
+
+    ExperimentManager.read_hyperparameters = read_with_our_default  # type: ignore[method-assign,assignment]
