@@ -1,0 +1,1 @@
+"""Learning experiments on control tasks: ``python -m benchmarks.control run SUITE`` and ``... report``."""

@@ -1,0 +1,132 @@
+"""Rebuild ``control.md`` and its plots from the result files."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks import statistics
+from benchmarks.control import plots
+from benchmarks.control.atari_scores import game_name, read_scores
+from benchmarks.control.results import Results
+from benchmarks.control.store import Store
+from benchmarks.control.suites import ATARI_TASKS, GRID_TASKS, MUJOCO_TASKS, SUITES
+from benchmarks.markdown import table
+
+Arm = tuple[str, str]  # suite, variant
+PPO, PAPER, SB3 = ("paper", "ppo"), ("paper", "paper"), ("sb3", "sb3_ppo")
+
+
+def _score(results: Results, env: str, arm: Arm) -> str:
+    returns = results.column(arm[0], env, arm[1])
+    return f"{statistics.mean(returns):,.0f} (n={len(returns)})" if len(returns) else "-"
+
+
+def _gain(results: Results, envs: list[str], arm: Arm, column: str = "eval_return") -> str:
+    ours, theirs = ([results.column(suite, env, variant, column) for env in envs] for suite, variant in (arm, PPO))
+    return f"{statistics.relative_gain(ours, theirs):+.1%}"
+
+
+def _paper(results: Results, folder: Path) -> Iterator[str]:
+    if not (envs := results.shared_envs(MUJOCO_TASKS, PPO, PAPER)):
+        return
+    yield f"### The paper's settings against PPO, {results.steps:,} steps"
+    rows = []
+    for env in envs:
+        share = f"{results.column('paper', env, 'paper', 'branch_share').mean():.1%}"
+        rows.append([env, _score(results, env, PPO), _score(results, env, PAPER), _gain(results, [env], PAPER), share])
+    rows.append(["mean of tasks", "", "", _gain(results, envs, PAPER), ""])
+    iqms = [statistics.bootstrap([_scaled(results, env, arm) for env in envs], statistics.iqm) for arm in (PPO, PAPER)]
+    rows.append(["IQM (random 0, `ppo` mean 1)", *(f"{estimate:.2f}" for estimate in iqms), "", ""])
+    yield table(["task", "`ppo`", "`paper`", "gain", "branch steps"], rows)
+
+    yield "The gain in the training episodes of the last 100 updates, without and with branch episodes counted:"
+    groups = {env: [env] for env in envs} | {"mean of tasks": envs}
+    columns = ("tail_return", "tail_return_with_branches")
+    rows = [[name, *(_gain(results, group, PAPER, column) for column in columns)] for name, group in groups.items()]
+    yield table(["task", "trunk episodes", "branches counted"], rows)
+    yield _curves(results, envs, [PPO, PAPER], folder, "paper")
+
+
+def _scaled(results: Results, env: str, arm: Arm) -> np.ndarray:
+    random = results.column(PPO[0], env, PPO[1], "random_return").mean()
+    return (results.column(arm[0], env, arm[1]) - random) / (results.column(PPO[0], env, PPO[1]).mean() - random)
+
+
+def _baseline(results: Results) -> Iterator[str]:
+    if envs := results.shared_envs(MUJOCO_TASKS, PPO, SB3):
+        yield f"### Our `ppo` against SB3's own class, {results.steps:,} steps"
+        rows = [[env, _score(results, env, PPO), _score(results, env, SB3)] for env in envs]
+        yield table(["task", "`ppo`", "SB3's `PPO`"], rows)
+
+
+def _ablation(results: Results) -> Iterator[str]:
+    rows = [
+        [env, f"`{variant}`", _score(results, env, arm), _gain(results, [env], arm)]
+        for env in MUJOCO_TASKS
+        for variant in SUITES["ablation"].variants
+        if results.shared_envs((env,), PPO, arm := ("ablation", variant))
+    ]
+    if rows:
+        yield f"### Ablations, {results.steps:,} steps"
+        yield table(["task", "variant", "return", "gain over `ppo`"], rows)
+
+
+def _grid(results: Results, folder: Path) -> Iterator[str]:
+    envs = [env for env in GRID_TASKS if any(results.count("grid", env, cell) for cell in SUITES["grid"].variants)]
+    if envs:
+        name = f"grid_{results.steps}.png"
+        plots.draw_grid(results, envs, folder / name)
+        yield f"### The grid, {results.steps:,} steps\n\n![Return by length penalty and searches]({name})"
+
+
+def _atari(results: Results, folder: Path, scores: dict[str, tuple[float, float]] | None) -> Iterator[str]:
+    arms = [("atari", variant) for variant in SUITES["atari"].variants]
+    if not (envs := [env for env in ATARI_TASKS if any(results.shared_envs((env,), arm) for arm in arms)]):
+        return
+    yield f"### Atari, {results.steps:,} steps"
+    rows = [[env, *(_score(results, env, arm) for arm in arms)] for env in envs]
+    yield table(["game", *(f"`{variant}`" for _, variant in arms)], rows)
+    rows = []
+    for arm in arms[1:]:
+        if games := results.shared_envs(ATARI_TASKS, arms[0], arm):
+            ours, theirs = ({env: results.column(s, env, v) for env in games} for s, v in (arm, arms[0]))
+            signs = [np.sign(ours[env].mean() - theirs[env].mean()) for env in games]
+            record = "-".join(str(signs.count(sign)) for sign in (1, -1, 0))
+            rows.append([f"`{arm[1]}`", record, _human_iqm(ours, scores), _human_iqm(theirs, scores)])
+    yield table(["variant", "wins-losses-ties against `ppo`", "human-normalised IQM", "that of `ppo`"], rows)
+    yield _curves(results, envs, arms, folder, "atari")
+
+
+def _human_iqm(returns: dict[str, np.ndarray], scores: dict[str, tuple[float, float]] | None) -> str:
+    if scores is None:
+        return "needs `--atari-scores`"
+    strata = []
+    for env, values in returns.items():
+        if game_name(env) not in scores:
+            raise ValueError(f"The file of --atari-scores has no row for {env}. Add the game {game_name(env)!r}.")
+        random, human = scores[game_name(env)]
+        strata.append((values - random) / (human - random))
+    return f"{statistics.bootstrap(strata, statistics.iqm):.3f}"
+
+
+def _curves(results: Results, envs: list[str], arms: list[Arm], folder: Path, suite: str) -> str:
+    name = f"{suite}_{results.steps}.png"
+    plots.draw_curves(results, envs, arms, folder / name)
+    return f"![Learning curves]({name})"
+
+
+def write_report(store: Store, atari_scores: Path | None = None) -> str:
+    """Write ``control.md`` and the plots into the store's folder, and return the text."""
+    scores = None if atari_scores is None else read_scores(atari_scores)
+    budgets = sorted({int(row["steps"]) for row in store.rows()}, reverse=True)
+    if not budgets:
+        raise ValueError(f"There are no runs in {store.folder}. Make some with: python -m benchmarks.control run paper")
+    sections: list[str] = []
+    for steps in budgets:
+        results = Results(store, steps)
+        sections += [*_paper(results, store.folder), *_baseline(results), *_ablation(results)]
+        sections += [*_grid(results, store.folder), *_atari(results, store.folder, scores)]
+    text = "\n\n".join(sections) + "\n"
+    (store.folder / "control.md").write_text(text, encoding="utf-8")
+    return text

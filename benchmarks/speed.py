@@ -1,0 +1,101 @@
+"""TTPO's speed and memory against SB3's PPO: ``python -m benchmarks.speed``. Run it on an idle machine."""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+from benchmarks.machine import RESULTS, ROOT, commit, processor, single_threaded
+from benchmarks.markdown import table
+
+ATARI = "BreakoutNoFrameskip-v4"
+TASKS = ("CartPole-v1", "HalfCheetah-v5", "Hopper-v5", "Walker2d-v5", "Humanoid-v5", ATARI)
+USUAL = {"n_envs": 1, "n_steps": 2048, "updates": 10}
+USUAL_ATARI = {"n_envs": 8, "n_steps": 128, "updates": 4}
+SCALING_TASK = "Hopper-v5"
+SCALES = {
+    "usual": {},
+    "10x n_steps": {"n_steps": 20_480, "updates": 2},
+    "10x n_envs": {"n_envs": 10, "updates": 2},
+    "10x run length": {"updates": 100},
+}
+
+
+def run_worker(task: str, contenders: list[str], one_core: bool = True, **sizes: int) -> dict[str, Any]:
+    sizes = (USUAL_ATARI if task == ATARI else USUAL) | sizes
+    request = json.dumps({"task": task, "contenders": contenders, **sizes})
+    can_pin = one_core and hasattr(os, "sched_setaffinity")
+    output = subprocess.check_output(
+        [sys.executable, "-m", "benchmarks.speed_worker", request],
+        cwd=ROOT,
+        env=single_threaded() if one_core else {k: v for k, v in os.environ.items() if "_NUM_THREADS" not in k},
+        preexec_fn=(lambda: os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})) if can_pin else None,
+        text=True,
+    )
+    return json.loads(output.splitlines()[-1])
+
+
+def measure_task(task: str, **sizes: int) -> dict[str, Any]:
+    contenders = ["ppo", "ttpo"]
+    if task != ATARI:
+        contenders += ["ttpo_no_search", "ttpo_torch", "floor", *(["sbx"] if find_spec("sbx") else [])]
+    return {
+        "one core": run_worker(task, contenders, one_core=True, **sizes),
+        "default threads": run_worker(task, contenders, one_core=False, **sizes),
+        "peak_mb": {name: run_worker(task, [name], updates=2)["peak_mb"] for name in ("ppo", "ttpo")},
+    }
+
+
+def report(results: dict[str, Any]) -> str:
+    """The results as Markdown tables."""
+
+    def ratio(times: dict[str, float], numerator: str, denominator: str) -> str:
+        return f"{times[numerator] / times[denominator]:.2f}x" if {numerator, denominator} <= times.keys() else "-"
+
+    speed_rows, memory_rows = [], []
+    for task, measured in results["tasks"].items():
+        for threads in ("one core", "default threads"):
+            times = measured[threads]["us_per_step"]
+            speed_rows.append(
+                [task, threads, f"{times['ppo']:.0f}", f"{times['ttpo']:.0f}", f"**{ratio(times, 'ppo', 'ttpo')}**"]
+                + [ratio(times, "ppo", name) for name in ("ttpo_no_search", "ttpo_torch", "sbx")]
+                + [ratio(times, "ttpo", "floor"), f"{measured[threads]['branch_share']:.1%}"]
+            )
+        peaks = measured["peak_mb"]
+        memory_rows.append([task, str(peaks["ppo"]), str(peaks["ttpo"]), ratio(peaks, "ttpo", "ppo")])
+    speed_header = ["task", "threads", "PPO us/step", "TTPO us/step", "speed-up", "search off", "torch path", "SBX"]
+    tables = [
+        table([*speed_header, "time / floor", "branch steps"], speed_rows),
+        table(["task", "PPO peak MB", "TTPO peak MB", "ratio"], memory_rows),
+    ]
+    if scaling := results["scaling"]:
+        rows = [[name, f"{run['us_per_step']['ttpo']:.0f}", str(run["peak_mb"])] for name, run in scaling.items()]
+        tables.append(table([SCALING_TASK, "TTPO us/step", "peak MB"], rows))
+    return "\n\n".join([*tables, f"Measured on {results['processor']}, at commit {results['commit']}."]) + "\n"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--tasks", nargs="+", choices=TASKS, default=TASKS)
+    parser.add_argument("--updates", type=int, help="updates per contender (default: 10, and 4 on Atari)")
+    parser.add_argument("--output", type=Path, default=RESULTS, help="folder for speed.json and speed.md")
+    arguments = parser.parse_args()
+    sizes = {"updates": arguments.updates} if arguments.updates else {}
+    results: dict[str, Any] = {"processor": processor(), "commit": commit(), "tasks": {}, "scaling": {}}
+    for task in arguments.tasks:
+        print(f"Measuring {task}...", file=sys.stderr)
+        results["tasks"][task] = measure_task(task, **sizes)
+    if SCALING_TASK in arguments.tasks:
+        results["scaling"] = {name: run_worker(SCALING_TASK, ["ttpo"], True, **scale) for name, scale in SCALES.items()}
+    arguments.output.mkdir(parents=True, exist_ok=True)
+    (arguments.output / "speed.json").write_text(json.dumps(results, indent=1) + "\n")
+    (arguments.output / "speed.md").write_text(report(results))
+    print(report(results))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,60 @@
+"""Means, interquartile means and their 95% intervals."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import stats
+
+RESAMPLES = 10_000
+
+
+class Estimate(NamedTuple):
+    """The bounds are NaN when there are too few runs for an interval."""
+
+    value: float
+    low: float = math.nan
+    high: float = math.nan
+
+    def __format__(self, spec: str) -> str:
+        bounds = "" if math.isnan(self.low) else f" [{self.low:{spec}}, {self.high:{spec}}]"
+        return f"{self.value:{spec}}{bounds}"
+
+
+def mean(samples: ArrayLike) -> Estimate:
+    """With Student's interval, which unlike the bootstrap's is not too narrow on a handful of runs."""
+    array = np.asarray(samples, dtype=float)
+    if len(array) < 2:
+        return Estimate(float(array.mean()))
+    margin = stats.t.ppf(0.975, len(array) - 1) * array.std(ddof=1) / math.sqrt(len(array))
+    return Estimate(float(array.mean()), float(array.mean() - margin), float(array.mean() + margin))
+
+
+def bootstrap(strata: Sequence[np.ndarray], statistic: Callable[[Sequence[np.ndarray]], np.ndarray]) -> Estimate:
+    """The stratified percentile bootstrap: each stratum, such as one task's runs, is resampled by itself.
+
+    :param statistic: reduces the last axis of the strata
+    """
+    value = float(statistic(strata))
+    if min(map(len, strata)) < 3:
+        return Estimate(value)
+    rng = np.random.default_rng(0)
+    resampled = statistic([rng.choice(stratum, (RESAMPLES, len(stratum))) for stratum in strata])
+    return Estimate(value, *map(float, np.percentile(resampled, [2.5, 97.5])))
+
+
+def iqm(strata: Sequence[np.ndarray]) -> np.ndarray:
+    """The mean of the middle half of all runs of all tasks."""
+    return stats.trim_mean(np.concatenate(strata, axis=-1), 0.25, axis=-1)
+
+
+def relative_gain(ours: Sequence[np.ndarray], baseline: Sequence[np.ndarray]) -> Estimate:
+    """``mean(ours) / mean(baseline) - 1`` for each task, averaged over the tasks, as the paper reports it."""
+
+    def statistic(strata: Sequence[np.ndarray]) -> np.ndarray:
+        means = np.array([stratum.mean(axis=-1) for stratum in strata])
+        return ((means[: len(ours)] - means[len(ours) :]) / np.abs(means[len(ours) :])).mean(axis=0)
+
+    return bootstrap([*ours, *baseline], statistic)

@@ -1,0 +1,102 @@
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+
+from benchmarks.control.atari_scores import read_scores
+from benchmarks.control.report import write_report
+from benchmarks.control.store import Store
+from benchmarks.control.suites import ATARI_PPO, MUJOCO_PPO, PAPER_SEARCH, runs_of
+from benchmarks.control.training import binned_means, execute
+from sb3_ttpo.zoo import defaults
+from tests.conftest import ROOT
+
+
+def test_the_suites_have_the_papers_sizes():
+    sizes = {name: len(runs_of(name)) for name in ("paper", "grid", "atari")}
+    assert sizes == {"paper": 5 * 2 * 10, "grid": 2 * 88 * 10, "atari": 57 * 3 * 3}
+    with pytest.raises(ValueError, match=r"--envs Hopper-v5 is not in.*Hopper-v4"):
+        runs_of("paper", envs=["Hopper-v5"])
+
+
+@pytest.mark.parametrize(
+    ("entry", "settings"),
+    [("Hopper-v4", MUJOCO_PPO | PAPER_SEARCH), ("atari", ATARI_PPO | PAPER_SEARCH | {"backup": "mean"})],
+)
+def test_the_zoo_file_has_the_settings_that_we_measure(entry, settings):
+    shipped = defaults.hyperparams[entry]
+    assert float(shipped["learning_rate"].removeprefix("lin_")) == settings["learning_rate"](1.0)
+    for name in settings.keys() - {"learning_rate", "normalize_advantage"}:
+        assert shipped[name] == settings[name], name
+
+
+def test_episodes_are_binned_by_when_they_ended():
+    np.testing.assert_equal(binned_means([(1, 1.0), (10, 3.0), (30, 5.0)], 30, 3), [2, np.nan, 5])
+
+
+@pytest.mark.slow
+def test_a_killed_suite_goes_on_and_shards_share_one_file(tmp_path):
+    command = [sys.executable, "-m", "benchmarks.control", "run", "paper", "--envs", "Hopper-v4", "--seeds", "1"]
+    command += ["--steps", "4096", "--jobs", "1", "--results", tmp_path]
+    store = Store(tmp_path)
+    with subprocess.Popen(command, cwd=ROOT) as process:
+        while not store.rows() and process.poll() is None:
+            time.sleep(0.1)
+        process.kill()
+    (ppo,) = store.rows()
+    assert "1 of 1 runs are finished" in subprocess.check_output([*command, "--shard", "0/2"], cwd=ROOT, text=True)
+    subprocess.run([*command, "--shard", "1/2"], cwd=ROOT, check=True)
+    paper, kept = store.rows()
+    assert kept == ppo
+    assert float(paper["branch_share"]) > 0 == float(ppo["branch_share"])
+    assert ppo["tail_return"] == ppo["tail_return_with_branches"]
+    assert paper["tail_return"] != paper["tail_return_with_branches"]
+    assert float(ppo["eval_return"]) > float(ppo["random_return"]) == float(paper["random_return"])
+    assert "Hopper-v4" in write_report(store)
+
+
+@pytest.mark.slow
+def test_a_cell_of_the_grid_runs():
+    (run,) = runs_of("grid", ["Humanoid-v4"], ["xi0.0_s8"], seeds=1, steps=2048)
+    figures, curve = execute(run)
+    assert figures["branch_share"] > 0.1
+    assert len(curve) == 50
+
+
+def test_the_report_of_known_results(tmp_path):
+    store = Store(tmp_path)
+    returns = {"ppo": 100, "paper": 120, "sb3_ppo": 100, "guided_mean": 90, "xi0.5_s2": 5}
+    runs = runs_of("paper", ["Ant-v4", "Hopper-v4"], seeds=3) + runs_of("sb3", seeds=1)
+    runs += runs_of("ablation", ["Ant-v4"], ["guided_mean"], seeds=1) + runs_of("grid", None, ["xi0.5_s2"], seeds=1)
+    runs += runs_of("atari", ["MsPacmanNoFrameskip-v4"], ["ppo", "guided_mean"], seeds=1)
+    for run in runs:
+        score = returns[run.variant]
+        figures = {"eval_return": score, "random_return": 50, "branch_share": 0.25, "tail_return": 10}
+        store.add(run, figures | {"tail_return_with_branches": score}, [1, np.nan, score], "0000000")
+    (tmp_path / "scores.csv").write_text("Game;Human;Random\n\nMs. Pac-Man;210;10\n", encoding="utf-16")
+    report = write_report(store, tmp_path / "scores.csv")
+    assert "| mean of tasks |  |  | +20.0% [+20.0%, +20.0%] |" in report
+    assert "| 1.00 [1.00, 1.00] | 1.40 [1.40, 1.40] |" in report
+    assert "| mean of tasks | +0.0% [+0.0%, +0.0%] | +20.0% [+20.0%, +20.0%] |" in report
+    assert "| Ant-v4 | `guided_mean` | 90 (n=1) | -10.0% |" in report
+    assert "| `guided_mean` | 0-1-0 | 0.400 | 0.450 |" in report
+    assert {path.name for path in tmp_path.glob("*.png")} == {
+        "paper_1000000.png",
+        "grid_1000000.png",
+        "atari_10000000.png",
+    }
+
+
+@pytest.mark.parametrize("row", ['Pong,-20.7,"14,6"', "Pong,-20.7,1,460.0", "Pong,-20.7", "Pong,1,1"])
+def test_unreadable_atari_scores_are_refused_by_line(tmp_path, row):
+    (tmp_path / "scores.csv").write_text(f"game,random,human\n{row}\n")
+    with pytest.raises(ValueError, match="line 2"):
+        read_scores(tmp_path / "scores.csv")
+
+
+def test_a_damaged_result_file_is_refused_not_overwritten(tmp_path):
+    (tmp_path / "control.csv").write_text("suite;env;variant;seed;steps\npaper;Ant-v4;ppo;0;1\n")
+    with pytest.raises(ValueError, match="comma-separated"):
+        Store(tmp_path).add(runs_of("paper")[0], {}, [], "0000000")
