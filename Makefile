@@ -1,0 +1,48 @@
+# Every target sets up what it needs in .venv.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/pip install --quiet --no-compile --constraint constraints.txt
+
+.PHONY: demo demo-llm test test-quick test-vllm lint format bench docs
+
+demo: $(VENV)/has-mujoco $(VENV)/has-plots
+	$(BIN)/python examples/demo.py
+
+demo-llm: $(VENV)/has-llm $(VENV)/has-plots
+	$(BIN)/python examples/demo_llm.py
+
+test: $(VENV)/has-dev
+	$(BIN)/pytest -n 2 --dist worksteal
+
+test-quick: $(VENV)/has-dev
+	$(BIN)/pytest -n 2 --dist worksteal -m "not slow"
+
+test-vllm:
+	bash tests/vllm/run.sh
+
+lint: $(VENV)/has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+format: $(VENV)/has-dev
+	$(BIN)/ruff check --fix .
+	$(BIN)/ruff format .
+
+bench: $(VENV)/has-dev
+	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.llm_speed
+
+docs: $(VENV)/has-dev
+	$(BIN)/mkdocs build --strict
+
+# torch goes first and pinned, so that no other package pulls in another build.
+$(VENV)/has-torch: constraints.txt
+	$(PYTHON) -m venv $(VENV)
+	$(INSTALL) torch==2.13.0
+	touch $@
+
+$(VENV)/has-%: setup.py $(VENV)/has-torch
+	$(INSTALL) --editable ".[$*]"
+	touch $@

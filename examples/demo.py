@@ -1,0 +1,85 @@
+"""Train Hopper-v5 with search, then draw the learning curve and one search tree. This is `make demo`."""
+
+import argparse
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.evaluation import evaluate_policy
+from stable_baselines3.common.vec_env import VecNormalize, sync_envs_normalization
+
+from sb3_ttpo import TTPO
+
+
+class Watch(BaseCallback):
+    """Keeps the trunk episodes' returns, and the latest of the trees with the most winning branches."""
+
+    def __init__(self):
+        super().__init__()
+        self.episodes, self.tree, self.tree_timestep = [], None, 0
+
+    def _on_step(self):
+        self.episodes += [(self.num_timesteps, i["episode"]["r"]) for i in self.locals["infos"] if "episode" in i]
+        return True
+
+    def _on_rollout_end(self):
+        # The last tree of a rollout may have been cut short by its end.
+        for tree in self.model.rollout_buffer.trees[:-1]:
+            if len(tree) > 1 and (self.tree is None or sum(tree.branch_won) >= sum(self.tree.branch_won)):
+                self.tree, self.tree_timestep = tree, self.num_timesteps
+
+
+def evaluate(model):
+    env = VecNormalize(make_vec_env("Hopper-v5", n_envs=10, seed=1000), training=False)
+    sync_envs_normalization(model.get_env(), env)
+    return "{:.0f} +/- {:.0f}".format(*evaluate_policy(model, env, n_eval_episodes=10, deterministic=False))
+
+
+def draw_curve(axes, episodes):
+    steps, returns = np.array(episodes).T
+    window = min(30, len(returns))
+    axes.plot(steps, returns, ".", markersize=3, color="0.75", label="trunk episode")
+    axes.plot(steps[window - 1 :], np.convolve(returns, np.ones(window) / window, "valid"), label=f"mean of {window}")
+    axes.set(title="Hopper-v5, one seed", xlabel="steps, branches included", ylabel="return")
+    axes.xaxis.set_major_formatter(lambda step, _: f"{step / 1000:g}k")
+    axes.legend(loc="upper left")
+
+
+def draw_tree(axes, tree, timestep):
+    for rollout in range(len(tree)):
+        values, depth = tree.values(rollout), tree.depth(rollout)
+        label = f"branch {rollout}: {'better' if tree.branch_won[rollout - 1] else 'no better'}" if rollout else "trunk"
+        (line,) = axes.plot(depth + np.arange(len(values)), values, label=label, color=None if rollout else "black")
+        axes.plot(depth, values[0], "o", color=line.get_color(), zorder=3)
+    axes.set(title=f"One search tree, at {timestep:,} steps", xlabel="step of the episode", ylabel="critic's value")
+    axes.legend()
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--steps", type=int, default=200_000)
+    parser.add_argument("--output", type=Path, default=Path("runs/demo"))
+    arguments = parser.parse_args()
+
+    env = VecNormalize(make_vec_env("Hopper-v5", seed=0))
+    model = TTPO("MlpPolicy", env, max_searches=3, seed=0)
+    print(f"Return before training, without search: {evaluate(model)}")
+    watch = Watch()
+    model.learn(arguments.steps, watch, progress_bar=True)
+    print(f"Return after training, without search:  {evaluate(model)}")
+
+    arguments.output.mkdir(parents=True, exist_ok=True)
+    model.save(arguments.output / "model")
+    env.save(arguments.output / "normalizer.pkl")
+    figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4), layout="constrained")
+    draw_curve(left, watch.episodes)
+    if watch.tree is not None:
+        draw_tree(right, watch.tree, watch.tree_timestep)
+    figure.savefig(arguments.output / "demo.png", dpi=110)
+    print(f"Wrote model.zip, normalizer.pkl and demo.png to {arguments.output}")
+
+
+if __name__ == "__main__":
+    main()
