@@ -35,6 +35,7 @@ EXTRAS["dev"] = [
     "pytest-xdist",
     "ruff",
     "scipy",
+    "seaborn",  # for the zoo's plotting tools
     "setuptools>=77",
     "tensorboard",
 ]

@@ -6,11 +6,10 @@ import os
 import subprocess
 import sys
 from importlib.util import find_spec
-from pathlib import Path
 from typing import Any
 
-from benchmarks.machine import RESULTS, ROOT, commit, processor, single_threaded
-from benchmarks.markdown import table
+from benchmarks.machine import DOCS, RESULTS, ROOT, commit, processor, single_threaded
+from benchmarks.markdown import publish, table
 
 ATARI = "BreakoutNoFrameskip-v4"
 TASKS = ("CartPole-v1", "HalfCheetah-v5", "Hopper-v5", "Walker2d-v5", "Humanoid-v5", ATARI)
@@ -82,7 +81,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tasks", nargs="+", choices=TASKS, default=TASKS)
     parser.add_argument("--updates", type=int, help="updates per contender (default: 10, and 4 on Atari)")
-    parser.add_argument("--output", type=Path, default=RESULTS, help="folder for speed.json and speed.md")
+    parser.add_argument("--publish", action="store_true", help="update results/speed.json and docs/speed.md")
     arguments = parser.parse_args()
     sizes = {"updates": arguments.updates} if arguments.updates else {}
     results: dict[str, Any] = {"processor": processor(), "commit": commit(), "tasks": {}, "scaling": {}}
@@ -91,9 +90,9 @@ def main() -> None:
         results["tasks"][task] = measure_task(task, **sizes)
     if SCALING_TASK in arguments.tasks:
         results["scaling"] = {name: run_worker(SCALING_TASK, ["ttpo"], True, **scale) for name, scale in SCALES.items()}
-    arguments.output.mkdir(parents=True, exist_ok=True)
-    (arguments.output / "speed.json").write_text(json.dumps(results, indent=1) + "\n")
-    (arguments.output / "speed.md").write_text(report(results))
+    if arguments.publish:
+        (RESULTS / "speed.json").write_text(json.dumps(results, indent=1) + "\n")
+        publish(DOCS / "speed.md", "speed", report(results))
     print(report(results))
 
 

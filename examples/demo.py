@@ -14,21 +14,21 @@ from sb3_ttpo import TTPO
 
 
 class Watch(BaseCallback):
-    """Keeps the trunk episodes' returns, and the latest of the trees with the most winning branches."""
+    """Keeps the trunk episodes' returns, and the tree in which search changed the outcome most."""
 
     def __init__(self):
         super().__init__()
-        self.episodes, self.tree, self.tree_timestep = [], None, 0
+        self.episodes, self.tree, self.tree_timestep, self.tree_gain = [], None, 0, -np.inf
 
     def _on_step(self):
         self.episodes += [(self.num_timesteps, i["episode"]["r"]) for i in self.locals["infos"] if "episode" in i]
         return True
 
     def _on_rollout_end(self):
-        # The last tree of a rollout may have been cut short by its end.
-        for tree in self.model.rollout_buffer.trees[:-1]:
-            if len(tree) > 1 and (self.tree is None or sum(tree.branch_won) >= sum(self.tree.branch_won)):
-                self.tree, self.tree_timestep = tree, self.num_timesteps
+        for tree in self.model.rollout_buffer.trees:
+            ends = [tree.depth(rollout) + len(tree.values(rollout)) for rollout in range(len(tree))]
+            if len(tree) > 1 and (gain := (len(tree) - 1) * (max(ends[1:]) - ends[0])) > self.tree_gain:
+                self.tree, self.tree_timestep, self.tree_gain = tree, self.num_timesteps, gain
 
 
 def evaluate(model):
@@ -48,18 +48,26 @@ def draw_curve(axes, episodes):
 
 
 def draw_tree(axes, tree, timestep):
-    for rollout in range(len(tree)):
+    """One row per rollout, coloured by the critic's value, and joined to the state that it left from."""
+    rollouts = range(len(tree))
+    all_values = np.concatenate([tree.values(rollout) for rollout in rollouts])
+    colours = {"vmin": all_values.min(), "vmax": all_values.max()}
+    for rollout in rollouts:
         values, depth = tree.values(rollout), tree.depth(rollout)
-        label = f"branch {rollout}: {'better' if tree.branch_won[rollout - 1] else 'no better'}" if rollout else "trunk"
-        (line,) = axes.plot(depth + np.arange(len(values)), values, label=label, color=None if rollout else "black")
-        axes.plot(depth, values[0], "o", color=line.get_color(), zorder=3)
-    axes.set(title=f"One search tree, at {timestep:,} steps", xlabel="step of the episode", ylabel="critic's value")
-    axes.legend()
+        edges = depth + np.arange(len(values) + 1)
+        bar = axes.pcolormesh(edges, [rollout - 0.12, rollout + 0.12], values[None], **colours)
+        if rollout:
+            axes.plot([depth, depth], [tree.origin(rollout)[0], rollout], "k-", marker="o", markevery=[0], lw=1)
+    verdicts = ["better" if won else "no better" for won in tree.branch_won]
+    axes.set_yticks(rollouts, ["trunk", *(f"branch {n}\n({verdict})" for n, verdict in enumerate(verdicts, 1))])
+    axes.set(title=f"The search that paid most, at {timestep:,} steps", xlabel="step of the episode")
+    axes.set(xlim=(0, axes.get_xlim()[1] * 1.03), ylim=(len(tree) - 0.5, -0.5))
+    axes.figure.colorbar(bar, label="critic's value")
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=200_000)
+    parser.add_argument("--steps", type=int, default=150_000)
     parser.add_argument("--output", type=Path, default=Path("runs/demo"))
     arguments = parser.parse_args()
 

@@ -1,4 +1,4 @@
-"""Rebuild ``control.md`` and its plots from the result files."""
+"""Rebuild the tables and plots from the result files."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,7 +11,7 @@ from benchmarks.control.atari_scores import game_name, read_scores
 from benchmarks.control.results import Results
 from benchmarks.control.store import Store
 from benchmarks.control.suites import ATARI_TASKS, GRID_TASKS, MUJOCO_TASKS, SUITES
-from benchmarks.markdown import table
+from benchmarks.markdown import publish, table
 
 Arm = tuple[str, str]  # suite, variant
 PPO, PAPER, SB3 = ("paper", "ppo"), ("paper", "paper"), ("sb3", "sb3_ppo")
@@ -77,7 +77,7 @@ def _grid(results: Results, folder: Path) -> Iterator[str]:
     if envs:
         name = f"grid_{results.steps}.png"
         plots.draw_grid(results, envs, folder / name)
-        yield f"### The grid, {results.steps:,} steps\n\n![Return by length penalty and searches]({name})"
+        yield f"### The grid, {results.steps:,} steps\n\n![Return by length penalty and searches](img/{name})"
 
 
 def _atari(results: Results, folder: Path, scores: dict[str, tuple[float, float]] | None) -> Iterator[str]:
@@ -113,20 +113,22 @@ def _human_iqm(returns: dict[str, np.ndarray], scores: dict[str, tuple[float, fl
 def _curves(results: Results, envs: list[str], arms: list[Arm], folder: Path, suite: str) -> str:
     name = f"{suite}_{results.steps}.png"
     plots.draw_curves(results, envs, arms, folder / name)
-    return f"![Learning curves]({name})"
+    return f"![Learning curves](img/{name})"
 
 
-def write_report(store: Store, atari_scores: Path | None = None) -> str:
-    """Write ``control.md`` and the plots into the store's folder, and return the text."""
+def write_report(store: Store, page: Path, atari_scores: Path | None = None) -> str:
+    """Put the tables into a Markdown page and the plots into ``img`` beside it. Returns the tables."""
     scores = None if atari_scores is None else read_scores(atari_scores)
     budgets = sorted({int(row["steps"]) for row in store.rows()}, reverse=True)
     if not budgets:
         raise ValueError(f"There are no runs in {store.folder}. Make some with: python -m benchmarks.control run paper")
+    images = page.parent / "img"
+    images.mkdir(parents=True, exist_ok=True)
     sections: list[str] = []
     for steps in budgets:
         results = Results(store, steps)
-        sections += [*_paper(results, store.folder), *_baseline(results), *_ablation(results)]
-        sections += [*_grid(results, store.folder), *_atari(results, store.folder, scores)]
+        sections += [*_paper(results, images), *_baseline(results), *_ablation(results)]
+        sections += [*_grid(results, images), *_atari(results, images, scores)]
     text = "\n\n".join(sections) + "\n"
-    (store.folder / "control.md").write_text(text, encoding="utf-8")
+    publish(page, "control", text)
     return text

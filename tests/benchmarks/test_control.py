@@ -54,7 +54,7 @@ def test_a_killed_suite_goes_on_and_shards_share_one_file(tmp_path):
     assert ppo["tail_return"] == ppo["tail_return_with_branches"]
     assert paper["tail_return"] != paper["tail_return_with_branches"]
     assert float(ppo["eval_return"]) > float(ppo["random_return"]) == float(paper["random_return"])
-    assert "Hopper-v4" in write_report(store)
+    assert "Hopper-v4" in write_report(store, tmp_path / "page.md")
 
 
 @pytest.mark.slow
@@ -76,13 +76,16 @@ def test_the_report_of_known_results(tmp_path):
         figures = {"eval_return": score, "random_return": 50, "branch_share": 0.25, "tail_return": 10}
         store.add(run, figures | {"tail_return_with_branches": score}, [1, np.nan, score], "0000000")
     (tmp_path / "scores.csv").write_text("Game;Human;Random\n\nMs. Pac-Man;210;10\n", encoding="utf-16")
-    report = write_report(store, tmp_path / "scores.csv")
+    page = tmp_path / "page.md"
+    page.write_text("Before\n<!-- generated: control -->old<!-- end: control -->\nAfter\n")
+    report = write_report(store, page, tmp_path / "scores.csv")
+    assert page.read_text() == f"Before\n<!-- generated: control -->\n\n{report}\n<!-- end: control -->\nAfter\n"
     assert "| mean of tasks |  |  | +20.0% [+20.0%, +20.0%] |" in report
     assert "| 1.00 [1.00, 1.00] | 1.40 [1.40, 1.40] |" in report
     assert "| mean of tasks | +0.0% [+0.0%, +0.0%] | +20.0% [+20.0%, +20.0%] |" in report
     assert "| Ant-v4 | `guided_mean` | 90 (n=1) | -10.0% |" in report
     assert "| `guided_mean` | 0-1-0 | 0.400 | 0.450 |" in report
-    assert {path.name for path in tmp_path.glob("*.png")} == {
+    assert {path.name for path in tmp_path.glob("img/*.png")} == {
         "paper_1000000.png",
         "grid_1000000.png",
         "atari_10000000.png",

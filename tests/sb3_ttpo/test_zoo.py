@@ -29,7 +29,7 @@ def launch(folder, *commands, script=LAUNCH_EACH, python=sys.executable):
 
 
 def saved(folder, env_id, number=1):
-    return TTPO.load(folder / "logs" / "ttpo" / f"{env_id}_{number}" / env_id)
+    return TTPO.load(folder / "logs" / "ttpo" / f"{env_id}_{number}" / f"{env_id}.zip")
 
 
 def test_each_family_starts_with_its_own_settings(tmp_path):
