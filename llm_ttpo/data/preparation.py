@@ -80,7 +80,7 @@ def prepare(
     seed: int = 42,
     system_prompt: str | None = None,
     chat_template_kwargs: dict[str, Any] | None = None,
-    check_answers: bool = True,
+    maths_answers: bool = True,
 ) -> Prepared:
     """Remove evaluation problems, duplicates and long prompts; shuffle; take ``num_problems``.
 
@@ -92,16 +92,23 @@ def prepare(
     :param seed: the seed of the shuffle
     :param system_prompt: as in :func:`load_problems`
     :param chat_template_kwargs: as in ``TTPOConfig``
-    :param check_answers: skip problems whose gold answer ``math_reward`` cannot read. Only as many are checked
-        as it takes to find ``num_problems``.
+    :param maths_answers: skip problems whose gold answer is missing or cannot be read by ``math_reward``; only as
+        many are checked as it takes to find ``num_problems``. Use False for other reward functions.
     """
     for name, count in (("max_prompt_length", max_prompt_length), ("num_problems", num_problems)):
         if count is not None:
             check_count(name, count, 1)
     if max_prompt_length is not None and tokenizer is None:
         raise ValueError(f"max_prompt_length={max_prompt_length} counts tokens. Pass the policy's tokenizer too.")
+    if max_prompt_length is not None and not (
+        tokenizer.chat_template or "chat_template" in (chat_template_kwargs or {})
+    ):
+        raise ValueError(
+            f"The tokenizer {tokenizer.name_or_path} has no chat template, and prompts are chat messages. "
+            "Use a model that has one, or give a chat_template in chat_template_kwargs."
+        )
     held_out, _ = read_sources(eval, system_prompt, require_answers=False)
-    problems, incomplete = read_sources(train, system_prompt)
+    problems, incomplete = read_sources(train, system_prompt, require_answers=maths_answers)
     rows_read, removed = len(problems) + incomplete, {"no problem or no answer": incomplete}
 
     def keep(step: str, survivors: list[Problem]) -> list[Problem]:
@@ -121,7 +128,7 @@ def prepare(
         short = [problem for problem, length in zip(problems, lengths, strict=True) if length <= max_prompt_length]
         problems = keep(f"prompt over {max_prompt_length:,} tokens", short)
     random.Random(seed).shuffle(problems)
-    if check_answers:
+    if maths_answers:
         readable = _filter_until(problems, num_problems, lambda batch: default_verifier().can_read(_golds(batch)))
         problems = keep("unreadable answer", readable)
     if num_problems is not None:

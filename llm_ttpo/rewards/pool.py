@@ -15,6 +15,8 @@ import weakref
 from pathlib import Path
 from typing import Any
 
+from ttpo_core.extras import require
+
 START_TIMEOUT = 120.0
 
 
@@ -24,6 +26,7 @@ class OutOfResources(Exception):
 
 class _Worker:
     def __init__(self, timeout: float, memory_mb: int) -> None:
+        require("llm", "math_verify")
         self.process = subprocess.Popen(
             [sys.executable, str(Path(__file__).with_name("worker.py"))],
             stdin=subprocess.PIPE,

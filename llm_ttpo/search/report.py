@@ -53,12 +53,12 @@ def score(*runs: Results, budgets: Sequence[int] | None = None) -> list[Score]:
         for metric in METRICS[run.header.method]:
             for k in budgets or default_budgets(run.budget):
                 scores, tokens = run.scores(metric, k), run.tokens(k) / len(benchmarks)
-                key = (shown.get(metric, metric), k)
-                rows += [Score(label, *key, *cell, tokens) for cell in _averages(scores, benchmarks, (low, high))]
+                name, cells = shown.get(metric, metric), _averages(scores, benchmarks, (low, high))
+                rows += [Score(label, name, k, *cell, tokens) for cell in cells]
                 if baseline is not None and k <= baseline.budget:
                     cells = _averages(scores - baseline.scores(metric, k), benchmarks, (low - high, high - low))
                     extra_tokens = tokens - baseline.tokens(k) / len(benchmarks)
-                    rows += [Score(label + GAIN, *key, *cell, extra_tokens) for cell in cells]
+                    rows += [Score(label + GAIN, name, k, *cell, extra_tokens) for cell in cells]
     return rows
 
 

@@ -115,7 +115,11 @@ class Results:
         """The tokens generated within a budget. A prefix that a branch reuses is not counted again."""
         return sum(len(self.samples[index].token_ids) for index in self._within(budget))
 
-    def prefix(self, tree: int, branch_from: tuple[int, int] | None) -> list[tuple[Sample, int]]:
+    def prefix_tokens(self, tree: int, branch_from: tuple[int, int] | None) -> list[int]:
+        """The response tokens before a state of a tree."""
+        return [token for piece, stop in self._prefix(tree, branch_from) for token in piece.token_ids[:stop].tolist()]
+
+    def _prefix(self, tree: int, branch_from: tuple[int, int] | None) -> list[tuple[Sample, int]]:
         """The pieces ``(sample, stop)`` that lead from the root of a tree to one of its states."""
         pieces = []
         while branch_from is not None:
@@ -127,7 +131,7 @@ class Results:
     def response(self, index: int) -> str:
         """The whole response that ends in a sample."""
         sample = self.samples[index]
-        pieces = self.prefix(sample.tree, sample.branch_from)
+        pieces = self._prefix(sample.tree, sample.branch_from)
         return "".join(piece.text[: piece.widths[:stop].sum()] for piece, stop in pieces) + sample.text
 
     def greedy(self, index: int) -> int:
