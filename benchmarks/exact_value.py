@@ -1,4 +1,4 @@
-"""The paper's exact-value experiment, through the real core: ``python -m benchmarks.exact_value``.
+"""The paper's exact-value experiment, through the real core. ``benchmarks.small_mdp`` publishes it.
 
 On 32 binary trees of depth 4 with exact values, enumerate every outcome of OPTS for every budget up to 15.
 """
@@ -83,19 +83,3 @@ def gains(guidance: str, gae_lambda: float) -> np.ndarray:
     """``[instance, budget, 2]``: the gain over budget 0 in the two returns."""
     returns = np.array([expected_returns(Instance(seed), guidance, gae_lambda) for seed in range(INSTANCES)])
     return returns - returns[:, :1]
-
-
-def main() -> None:
-    print(
-        "| guidance | lambda | 1 expansion | 3 | 15 | adjacent budgets that improve both |\n|---|---|---|---|---|---|"
-    )
-    for guidance in GUIDANCES:
-        for gae_lambda in LAMBDAS:
-            gain = gains(guidance, gae_lambda)
-            cells = ["{:.6f} / {:.6f}".format(*gain[:, budget].mean(axis=0)) for budget in (1, 3, 15)]
-            improves = (np.diff(gain, axis=1) > 0).all(axis=-1)
-            print(f"| {guidance} | {gae_lambda:g} | {' | '.join(cells)} | {improves.sum()} of {improves.size} |")
-
-
-if __name__ == "__main__":
-    main()

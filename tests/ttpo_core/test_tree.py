@@ -101,6 +101,12 @@ def test_paths_depths_and_the_record_of_each_branch():
     assert tree.branch_position == [0.25, 0.75, 0]
 
 
+def test_a_tie_between_positions_that_rounding_splits_keeps_the_earliest():
+    tree = Tree(gamma=1, gae_lambda=0)
+    tree.add([0, 0], [0.3, 0.1 + 0.2])
+    assert select_branch(tree).step == 0
+
+
 def test_the_control_rules_move_the_position_and_keep_the_score():
     tree = Tree(gamma=1, gae_lambda=0)
     tree.add([0, 0, 0, 0, 0], [0, 0, 0, 0, 1])
