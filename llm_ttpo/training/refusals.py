@@ -53,7 +53,12 @@ def refuse_trainer_options(args: Any) -> None:
     """Refuse inherited options that don't apply, and mixes of options in which one would do nothing."""
     defaults = {field.name: field.default for field in fields(TrainingArguments)}
     for name, reason in _TRAINER_REASONS.items():
-        if name in defaults and getattr(args, name) != defaults[name]:
+        # The command line turns the default "no" into False.
+        if (
+            name in defaults
+            and getattr(args, name) != defaults[name]
+            and (getattr(args, name) or defaults[name] != "no")
+        ):
             raise ValueError(f"{name}={getattr(args, name)!r} is not supported: {reason}. Remove it.")
     if args.generation_kwargs and not args.use_vllm:
         raise ValueError(

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import torch
 from accelerate import Accelerator
 
 
@@ -21,6 +22,9 @@ def gathered(model: Any, accelerator: Accelerator) -> Iterator[None]:
         module.unshard()
     try:
         yield
+        # The next backward pass prefetches what ran just before it. That must be the same on a rank that had no work.
+        with torch.no_grad():
+            model(input_ids=torch.zeros((1, 1), dtype=torch.long, device=accelerator.device), use_cache=False)
     finally:
         reshard = bool(accelerator.state.fsdp_plugin.reshard_after_forward)
         for module in shards:

@@ -1,6 +1,7 @@
 import dataclasses
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 from transformers import TrainingArguments
@@ -89,8 +90,6 @@ def test_trl_parser_reads_yaml_and_flags(tmp_path):
 
 
 def test_the_docs_list_every_option():
-    from pathlib import Path
-
     page = (Path(__file__).parents[2] / "docs" / "language-models-options.md").read_text(encoding="utf-8")
     assert [
         name for name in defaults_of(TTPOConfig).keys() - defaults_of(TrainingArguments) if f"`{name}`" not in page

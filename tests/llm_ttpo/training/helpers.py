@@ -6,12 +6,17 @@ from datasets import Dataset
 from llm_ttpo import TTPOConfig, TTPOTrainer
 from llm_ttpo.rollouts import Response
 from llm_ttpo.text_forest import TextForest
+from llm_ttpo.training.sharding import gathered
 from tests.llm_ttpo.tiny import tiny_critic, tiny_policy, tiny_tokenizer
 from ttpo_core import Start
 
 TOKENIZER = tiny_tokenizer("abcd")
 PROMPTS = ["a", "bcd", "cc", "dabca", "b"]
 LIMIT = 6
+# Releases of transformers differ in the name.
+CHECKPOINTING = (
+    "activation_checkpointing" if hasattr(TTPOConfig, "activation_checkpointing") else "gradient_checkpointing"
+)
 # One step then moves each parameter by minus its gradient.
 PLAIN_SGD = {"optim": "sgd", "learning_rate": 1.0, "critic_learning_rate": 1.0, "max_grad_norm": 0.0}
 
@@ -46,7 +51,7 @@ def config(output_dir, **options):
         "learning_rate": 1e-2,
         "critic_learning_rate": 1e-2,
         "lr_scheduler_type": "constant",
-        "gradient_checkpointing": False,
+        CHECKPOINTING: False,
         "logging_steps": 1,
         "save_strategy": "no",
         "disable_tqdm": True,
@@ -81,8 +86,6 @@ class OnKnownTrees(TTPOTrainer):
     known = KNOWN_TREES
 
     def collect_trees(self, rng, tally):
-        from llm_ttpo.training.sharding import gathered
-
         forest = TextForest(self.args.search_settings())
         with gathered(self.critic.model, self.accelerator):
             for index, (text, rollouts) in enumerate(self.known):

@@ -15,10 +15,10 @@ def free_port():
         return probe.getsockname()[1]
 
 
-def torchrun(module, *arguments, timeout=600):
+def torchrun(module, *arguments, timeout=200):
     command = [sys.executable, "-m", "torch.distributed.run", "--nnodes=1", "--nproc_per_node=2"]
     command += ["--master_addr=127.0.0.1", f"--master_port={free_port()}", "-m", module, *map(str, arguments)]
-    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"}
+    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1", "HF_HUB_DISABLE_PROGRESS_BARS": "1"}
     with subprocess.Popen(command, cwd=ROOT, env=environment, stderr=subprocess.PIPE, text=True) as launcher:
         try:
             _, errors = launcher.communicate(timeout=timeout)

@@ -43,6 +43,12 @@ def models_for(case):
     return given
 
 
+def switch_to(kind, fsdp_plugin):
+    PartialState._shared_state["distributed_type"] = kind
+    if AcceleratorState._shared_state:
+        AcceleratorState._shared_state.update(distributed_type=kind, fsdp_plugin=fsdp_plugin)
+
+
 class ShardsOnCpu:
     """Accelerate turns FSDP on only for GPUs. Real FSDP2 runs on CPUs too, so this sets the switch by hand."""
 
@@ -55,12 +61,12 @@ class ShardsOnCpu:
             state_dict_type="FULL_STATE_DICT",
             cpu_ram_efficient_loading=False,
         )
-        AcceleratorState._shared_state.update(distributed_type=DistributedType.FSDP, fsdp_plugin=plugin)
+        switch_to(DistributedType.FSDP, plugin)
         self.is_fsdp_enabled = True
 
 
 def make(folder, sharded, kind, given=None, **options):
-    AcceleratorState._shared_state.update(distributed_type=DistributedType.MULTI_CPU, fsdp_plugin=None)
+    switch_to(DistributedType.MULTI_CPU, None)
     return make_trainer(folder, given, type("Trainer", (ShardsOnCpu, kind), {}) if sharded else kind, **options)
 
 

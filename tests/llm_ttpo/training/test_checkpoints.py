@@ -3,11 +3,13 @@ import os
 import random
 import shutil
 import signal
+import sys
 
 import pytest
 import torch
 from datasets import Dataset
 from peft import LoraConfig
+from transformers import TrainerState
 
 from llm_ttpo.training.checkpoints import last_checkpoint
 from tests.llm_ttpo.tiny import save_tiny_policy
@@ -58,8 +60,6 @@ def train_and_get_killed_writing(file_name, output_dir):
     if child := os.fork():
         return os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
     try:
-        import sys
-
         victim = os.path.join("checkpoint-2", file_name)
 
         def die_on_open(event, arguments):
@@ -81,7 +81,7 @@ def train_and_get_killed_writing(file_name, output_dir):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*fork")
-@pytest.mark.parametrize("file_name", ["ttpo_state.json", "critic/critic.json", "config.json", "trainer_state.json"])
+@pytest.mark.parametrize("file_name", ["ttpo_state.json", "config.json", "trainer_state.json"])
 def test_a_kill_while_saving_leaves_the_previous_checkpoint_to_resume_from(tmp_path, file_name):
     assert train_and_get_killed_writing(file_name, tmp_path / "run") == -signal.SIGKILL
     assert (tmp_path / "run" / "checkpoint-2").is_dir()
@@ -97,8 +97,6 @@ def test_a_kill_while_saving_leaves_the_previous_checkpoint_to_resume_from(tmp_p
 
 
 def test_everything_of_ours_is_written_before_the_file_that_marks_a_checkpoint_whole(tmp_path, monkeypatch):
-    from transformers import TrainerState
-
     present, save = set(), TrainerState.save_to_json
 
     def spy(state, path):

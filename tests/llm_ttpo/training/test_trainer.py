@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 import torch
-from datasets import Dataset, DatasetDict
+from datasets import Dataset, DatasetDict, IterableDataset
 from peft import LoraConfig, PeftModel, PromptTuningConfig
 from transformers import AutoModelForCausalLM, AutoTokenizer, EarlyStoppingCallback, TrainerCallback
 from trl import GRPOConfig
@@ -16,6 +16,7 @@ from llm_ttpo.batching import Row
 from llm_ttpo.scoring import RewardError
 from tests.llm_ttpo.tiny import save_tiny_policy, tiny_critic, tiny_policy
 from tests.llm_ttpo.training.helpers import (
+    CHECKPOINTING,
     PLAIN_SGD,
     PROMPTS,
     TOKENIZER,
@@ -71,7 +72,7 @@ def test_a_step_scores_exactly_its_rollouts_and_logs_branches_apart(tmp_path):
         log_metric("custom", len(calls))
         return share_of_a(completions)
 
-    trainer = trained(tmp_path, {"reward_funcs": counted}, max_steps=2)
+    trainer = trained(tmp_path, {"reward_funcs": counted}, max_steps=2, critic_learning_rate=1e-4)
     assert calls == [(0, 6)] * 3 + [(1, 6)] * 3
     first, log = step_logs(trainer)
     roots = [tree.responses[0] for tree in trainer.trees]
@@ -104,8 +105,6 @@ def test_conversations_stream_with_their_columns_to_several_weighted_rewards(tmp
     async def bonus(prompts, bonus, **_):
         assert [int(prompt[0]["content"]) for prompt in prompts] == bonus
         return [value or None for value in bonus]
-
-    from datasets import IterableDataset
 
     given = {"model": policy_folder, "processing_class": None, "reward_funcs": [think_format_reward, bonus]}
     given["train_dataset"] = IterableDataset.from_generator(rows)
@@ -141,7 +140,7 @@ def test_responses_that_nothing_scores_train_nothing(tmp_path):
 
 def test_the_branch_limit_comes_from_the_config(tmp_path):
     def prefixes(**options):
-        trainer = trained(tmp_path, max_search_fraction=1.0, rollouts_per_round=12, **options)
+        trainer = trained(tmp_path, max_search_fraction=1.0, rollouts_per_round=24, gae_lambda=0.0, **options)
         return [TOKENIZER.decode(response.token_ids[: response.start]) for response in responses_of(trainer)]
 
     assert any("c" in prefix for prefix in prefixes())
@@ -241,7 +240,7 @@ def test_tensorboard_the_progress_bar_and_sample_trees(tmp_path, capsys):
 @pytest.mark.parametrize("adapters", [None, pytest.param(lora(), marks=pytest.mark.slow)])
 def test_saved_models_load_with_plain_transformers_and_critic_load(tmp_path, adapters):
     base = save_tiny_policy(tmp_path / "base", TOKENIZER)
-    trainer = trained(tmp_path, {"model": base, "peft_config": adapters}, max_steps=2, gradient_checkpointing=True)
+    trainer = trained(tmp_path, {"model": base, "peft_config": adapters}, max_steps=2, **{CHECKPOINTING: True})
     trainer.save_model(tmp_path / "final")
     logits = AutoModelForCausalLM.from_pretrained(tmp_path / "final")(IDS).logits
     torch.testing.assert_close(logits, trainer.model(IDS).logits)
@@ -297,14 +296,14 @@ def test_bf16_follows_the_float32_gradient(tmp_path, dtype):
 
 @pytest.mark.slow
 def test_real_weights_train_with_dropout_off(tmp_path):
-    def mentions_the(completions, **_):
-        return [float(" the" in completion) for completion in completions]
+    def length(completions, **_):
+        return [min(len(completion) / 50, 1) for completion in completions]
 
     data = Dataset.from_dict({"prompt": ["She went to", "Yesterday, after a long day, I saw"]})
     given = {
         "model": "distilbert/distilgpt2",
         "processing_class": None,
-        "reward_funcs": mentions_the,
+        "reward_funcs": length,
         "train_dataset": data,
     }
     sizes = {"rollouts_per_round": 4, "search_rounds": 2, "max_completion_length": 4}

@@ -15,6 +15,7 @@ from llm_ttpo.training.samples import MicroBatcher, Sample
 from tests.llm_ttpo.tiny import tiny_critic, tiny_policy
 from tests.llm_ttpo.training import reference
 from tests.llm_ttpo.training.helpers import (
+    CHECKPOINTING,
     PLAIN_SGD,
     TOKENIZER,
     OnKnownTrees,
@@ -50,14 +51,14 @@ def assert_equals_reference(trainer, **options):
     [
         {},
         {"backup": "mean", "gamma": 0.9, "temperature": 0.7, "normalize_advantage": False, "entropy_coef": 0.3},
-        pytest.param({"gradient_checkpointing": True, "max_grad_norm": 0.5}, marks=pytest.mark.slow),
+        pytest.param({CHECKPOINTING: True, "max_grad_norm": 0.5}, marks=pytest.mark.slow),
     ],
 )
 def test_the_gradient_equals_that_of_a_walk_through_the_trees(tmp_path, options):
     trainer = trained(tmp_path, kind=OnKnownTrees, **PLAIN_SGD | options)
     assert_equals_reference(trainer)
     for model in (trainer.model, trainer.critic.model):
-        assert model.model.layers[0].gradient_checkpointing == ("gradient_checkpointing" in options)
+        assert model.model.layers[0].gradient_checkpointing == (CHECKPOINTING in options)
 
 
 def test_so_does_that_of_the_trees_that_the_search_finds(tmp_path):
