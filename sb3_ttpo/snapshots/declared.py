@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from sb3_ttpo.snapshots.errors import OutOfReach
-from sb3_ttpo.snapshots.graph import StateGraph, kind_of
-from sb3_ttpo.snapshots.kinds import INERT, Kind, Parts
+from sb3_ttpo.snapshots.graph import StateGraph
+from sb3_ttpo.snapshots.kinds import INERT, Kind, Parts, kind_of
 from sb3_ttpo.snapshots.registry import Declaration
 
 
@@ -15,7 +15,7 @@ class Guarded:
     """A state from a user's method, kept as it was even if it shares its lists and arrays with the live env."""
 
     def __init__(self, value: Any, previous: "Guarded | None" = None) -> None:
-        self._graph = StateGraph(lenient=True) if previous is None else previous._graph
+        self._graph: StateGraph = StateGraph(lenient=True) if previous is None else previous._graph
         self._value = value
         self._records = self._graph.save([value])
 

@@ -4,7 +4,6 @@ import contextlib
 import copy
 import io
 import pickle
-import sys
 from collections.abc import Iterator
 from typing import Any
 
@@ -15,6 +14,7 @@ from sb3_ttpo.snapshots.env import EnvSnapshots
 from sb3_ttpo.snapshots.hooks import Hook
 from sb3_ttpo.snapshots.probe import Mismatch, Subject, equal
 from sb3_ttpo.snapshots.registry import declaration_of
+from sb3_ttpo.snapshots.surroundings import namespaces_of
 
 _DATA = (int, float, str, list, dict, set, tuple, np.ndarray, np.generic)
 
@@ -44,7 +44,7 @@ class Witness:
         self.subject.restore(point[0], rewind_rng)
         self._position = 0
         self.diverged.clear()
-        for (layer, path), value in self._values():
+        for (layer, path), value in dict(self._values()).items():
             if value != point[1].get((layer, path)):
                 self.not_restored.setdefault(layer, set()).add(path)
 
@@ -87,15 +87,15 @@ class Witness:
         for layer in self.snapshots.layers:
             cls, name = type(layer), type(layer).__name__
             if isinstance(self.snapshots.graph.kind(cls), Declared):
-                for attribute in vars(layer).keys() - declaration_of(cls).ignore - {"env", "step", "reset"}:
+                for attribute in (
+                    vars(layer).keys() - declaration_of(cls).ignore - {"env", "step", "reset", "_np_random"}
+                ):
                     yield (name, f"`{name}.{attribute}` (missed by its two methods)"), _digest(vars(layer)[attribute])
-            for base in cls.__mro__:
-                module = getattr(sys.modules.get(base.__module__), "__dict__", {})
-                places = {f"`{base.__name__}.{{}}` (a class attribute)": vars(base), "`{}` (a global)": module}
-                for label, namespace in places.items():
-                    for key, value in list(namespace.items()):
-                        if issubclass(type(value), _DATA) and not key.startswith("__"):
-                            yield (name, label.format(key)), _digest(value)
+            places: list[Any] = [(f"`{base.__name__}.{{}}` (a class attribute)", vars(base)) for base in cls.__mro__]
+            for label, namespace in places + [("`{}` (a global)", each) for each in namespaces_of([cls])]:
+                for key, value in list(namespace.items()):
+                    if issubclass(type(value), _DATA) and not key.startswith("__"):
+                        yield (name, label.format(key)), _digest(value)
 
 
 def _digest(value: Any) -> int | None:

@@ -24,11 +24,12 @@ from sb3_ttpo.snapshots.declared import Declared
 from sb3_ttpo.snapshots.hooks import Hook
 from sb3_ttpo.snapshots.kinds import INERT, RESOURCES, Kind
 
-_IMMUTABLE = (
+_IMMUTABLE: tuple[Any, ...] = (
     *(type(None), type(...), type(NotImplemented), str, bytes, range, slice, type, numbers.Number, enum.Enum),
     *(np.generic, np.dtype, np.ufunc, datetime.date, datetime.time, datetime.timedelta, datetime.tzinfo),
     *(pathlib.PurePath, re.Pattern, uuid.UUID, struct.Struct, types.ModuleType, types.CodeType, Hook),
     *(weakref.ref, *weakref.ProxyTypes, random.SystemRandom, np.random.SeedSequence, property),
+    *(types.MappingProxyType, type({}.keys()), type({}.values()), type({}.items())),  # windows on a dict
 )
 # Names are a class's top-level package and its own name, which outlast moves between modules.
 STATISTICS = {"gymnasium.RunningMeanStd", "stable_baselines3.RunningMeanStd"}
@@ -90,7 +91,7 @@ class _RunningEpisode(Kind):
     """Monitor's running episode. Monitor only appends to its rewards, so their number stands in for a copy."""
 
     def save(self, obj: Any, todo: list[Any], previous: Any) -> Any:
-        return obj.rewards, len(obj.rewards), obj.needs_reset, tuple(obj.current_reset_info.items())
+        return obj.rewards, len(obj.rewards), obj.needs_reset, obj.current_reset_info.copy()
 
     def load(self, obj: Any, state: Any, rewind_rng: bool) -> None:
         rewards, length, obj.needs_reset, reset_info = state
@@ -133,7 +134,7 @@ def kind_of(cls: type) -> Kind | None:
     is_vec_env = "stable_baselines3.VecEnv" in names
     if declaration.get_state is not None and not is_vec_env:
         return Declared(declaration)
-    if declaration.replay or replay.is_box2d(cls):
+    if declaration.replay:
         return replay.Replayed()
     if name_of(cls) in _EXACT:
         return _EXACT[name_of(cls)]

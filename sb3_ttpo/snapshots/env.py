@@ -1,6 +1,7 @@
 """Snapshots of one Gymnasium env with all its wrappers."""
 
 import sys
+import weakref
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
@@ -10,13 +11,15 @@ import gymnasium as gym
 from sb3_ttpo.snapshots import dispatch, mujoco_state, recorders, replay
 from sb3_ttpo.snapshots.declared import Declared
 from sb3_ttpo.snapshots.errors import OutOfReach, SnapshotError, refusal
-from sb3_ttpo.snapshots.graph import Node, Record, StateGraph
+from sb3_ttpo.snapshots.graph import Node, Saved, StateGraph
 from sb3_ttpo.snapshots.hooks import Hook
 from sb3_ttpo.snapshots.mujoco_state import Detail
 from sb3_ttpo.snapshots.tables import Table, TableWatch
 
 _LIBRARIES = {"gymnasium", "ale_py", "stable_baselines3", "sb3_contrib", "rl_zoo3", "sb3_ttpo"}
 _SAVES_PER_VISIT = 128
+# What the self-check found out, by the id of the env, so that one check serves all later snapshots of that env.
+_findings: dict[int, tuple[Detail, Sequence[Table]]] = {}
 
 
 class EnvSnapshot:
@@ -24,7 +27,7 @@ class EnvSnapshot:
 
     __slots__ = ("__weakref__", "held_action", "owner", "records")
 
-    def __init__(self, owner: "EnvSnapshots", records: Sequence[Record], held_action: Any) -> None:
+    def __init__(self, owner: "EnvSnapshots", records: Saved, held_action: Any) -> None:
         self.owner = owner
         self.records = records
         self.held_action = held_action
@@ -58,7 +61,12 @@ class EnvSnapshots:
         self._listeners = [layer for layer in self.layers if hasattr(type(layer), "on_branch")]
         self._watch: TableWatch | None = None
         self._saves = 0
-        self.set_mujoco_detail(Detail.LEAN if self.is_stock else Detail.ARRAYS)
+        detail, tables = _findings.get(id(env), (Detail.LEAN if self.is_stock else Detail.ARRAYS, []))
+        self.set_mujoco_detail(detail)
+        self._use_tables([table.renewed() for table in tables])
+        for node in self.survey():
+            if isinstance(node.obj, gym.Env):  # an unseeded env makes its generator at first use, too late for a save
+                getattr(node.obj, "np_random", None)
         self.journal = self._attach_journal()
         self._holds_action = isinstance(self.journal, replay.HeldActionJournal)
         self._replayed_before = self.journal.replayed_steps if self.journal else 0
@@ -66,6 +74,8 @@ class EnvSnapshots:
     def _attach_journal(self) -> Any:
         base = self.layers[-1]
         kind = self.graph.kind(type(base))
+        if not isinstance(kind, Declared) and replay.has_box2d_world(base):
+            kind = self.graph.kinds[type(base)] = replay.Replayed()
         if isinstance(kind, replay.Replayed):
             return replay.Journal.of(base) or replay.EpisodeJournal(base)
         is_atari = "ale_py.AtariEnv" in dispatch.lineage(type(base)) and not isinstance(kind, Declared)
@@ -137,10 +147,23 @@ class EnvSnapshots:
         if "mujoco" in sys.modules and isinstance(dispatch.kind_of(sys.modules["mujoco"].MjData), mujoco_state.Data):
             self.graph.kinds[sys.modules["mujoco"].MjData] = mujoco_state.Data(detail)
 
-    def leave_out(self, tables: Sequence[Table], *, watch: bool) -> None:
-        """Keep these tables, and what is shared with other envs, out of later snapshots."""
-        self.graph.left_alone = self.shared | {id(table.obj): table.obj for table in tables}
-        self._watch = TableWatch(tables) if tables and watch else None
+    def leave_out(self, tables: Sequence[Table]) -> None:
+        """Keep these tables, and what is shared with other envs, out of later snapshots, and watch none."""
+        self.graph.left_alone = self.shared | {id(obj): obj for table in tables for obj in table.objects}
+        self._watch = None
+
+    def keep_findings(self, tables: Sequence[Table]) -> None:
+        """Use these tables and the present MuJoCo detail for as long as the env lives."""
+        self._use_tables(tables)
+        if id(self.env) not in _findings:
+            weakref.finalize(self.env, _findings.pop, id(self.env), None)
+        _findings[id(self.env)] = self.mujoco_detail, tables
+
+    def _use_tables(self, tables: Sequence[Table]) -> None:
+        self.leave_out(tables)
+        for table in tables:
+            table.backup = ()
+        self._watch = TableWatch(tables) if tables else None
 
 
 def leave_shared_objects_alone(envs: Sequence[EnvSnapshots]) -> None:

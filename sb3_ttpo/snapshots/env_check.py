@@ -11,11 +11,11 @@ from sb3_ttpo.snapshots import replay
 from sb3_ttpo.snapshots.arrays import root_of
 from sb3_ttpo.snapshots.diagnosis import Witness, explain
 from sb3_ttpo.snapshots.dispatch import name_of
-from sb3_ttpo.snapshots.env import EnvSnapshots
+from sb3_ttpo.snapshots.env import EnvSnapshot, EnvSnapshots
 from sb3_ttpo.snapshots.errors import OutOfReach, SnapshotError, refusal
-from sb3_ttpo.snapshots.graph import StateGraph, streams_differ
+from sb3_ttpo.snapshots.graph import StateGraph, records_in, streams_differ
 from sb3_ttpo.snapshots.kinds import Sealed
-from sb3_ttpo.snapshots.mujoco_state import Detail
+from sb3_ttpo.snapshots.mujoco_state import Detail, fullest_detail
 from sb3_ttpo.snapshots.probe import ActionSampler, Mismatch, Plan, SnapshotReport, run_probe
 from sb3_ttpo.snapshots.registry import declaration_of
 from sb3_ttpo.snapshots.surroundings import Surroundings
@@ -65,14 +65,10 @@ class _EnvSubject:
 
     def drew_since(self, point: Any) -> bool:
         assert self.surroundings is not None
-        for kind, obj, state in point[0].records:
+        for kind, obj, state in records_in(point[0].records):
             if isinstance(kind, Sealed):  # now, before a reset can change it back
                 kind.load(obj, state, True)
-        return (
-            self.snapshots.journal is not None  # the replay of a reset draws, so the streams tell nothing
-            or streams_differ(point[0].records, self.snapshots.save().records)
-            or self.surroundings.drew_since(point[1])
-        )
+        return streams_differ(point[0].records, self.snapshots.save().records) or self.surroundings.drew_since(point[1])
 
     def _look_at_tables(self) -> None:
         """Containers cannot be made read-only, so a reset could hide that they were written to."""
@@ -90,6 +86,16 @@ def surroundings_of(snapshots: EnvSnapshots) -> Surroundings:
     return Surroundings([*(node.obj for node in snapshots.survey()), *spaces])
 
 
+def _save_in_full(snapshots: EnvSnapshots) -> EnvSnapshot:
+    """The way back must be exact before the check has found out how much of MuJoCo the env reads."""
+    detail = snapshots.mujoco_detail
+    snapshots.set_mujoco_detail(fullest_detail())
+    try:
+        return snapshots.save()
+    finally:
+        snapshots.set_mujoco_detail(detail)
+
+
 @contextlib.contextmanager
 def no_trace(snapshots: EnvSnapshots) -> Iterator[None]:
     """Whatever is done to the env inside this block goes unrecorded, and is undone at its end."""
@@ -104,10 +110,13 @@ def no_trace(snapshots: EnvSnapshots) -> Iterator[None]:
         undo.callback(shared.load, shared.save(snapshots.shared.values()))
         if isinstance(snapshots.journal, replay.EpisodeJournal):
             undo.callback(setattr, snapshots.journal, "replayed_steps", snapshots.journal.replayed_steps)
-        if isinstance(snapshots.journal, replay.EpisodeJournal) and snapshots.needs_reset:
-            undo.callback(shared.load, shared.save([base.np_random]))  # there is no episode to return to
-        else:
-            undo.callback(snapshots.restore, snapshots.save())
+        try:
+            undo.callback(snapshots.restore, _save_in_full(snapshots))
+        except Exception as error:
+            # There is no episode to return to: a replay needs one, and so do most people's own methods.
+            if isinstance(error, SnapshotError) and not snapshots.needs_reset:
+                raise
+            undo.callback(shared.load, shared.save([base.np_random]))
         if vars(base).get("render_mode") == "human":
             undo.callback(setattr, base, "render_mode", "human")
             base.render_mode = None
@@ -118,10 +127,10 @@ def no_trace(snapshots: EnvSnapshots) -> Iterator[None]:
 def check_env(snapshots: EnvSnapshots, brief: bool = False) -> SnapshotReport:
     """Raise `SnapshotError` unless the env restores exactly, and tell whether it is deterministic."""
     plan = _BRIEF if brief else _STOCK if snapshots.is_stock else _THOROUGH
-    snapshots.leave_out([], watch=False)
+    snapshots.leave_out([])
     tables = find_tables(snapshots.survey(), set(snapshots.shared))
     while True:
-        snapshots.leave_out(tables, watch=False)
+        snapshots.leave_out(tables)
         try:
             with read_only(tables), no_trace(snapshots):
                 report = _probe(snapshots, tables, plan)
@@ -136,14 +145,11 @@ def check_env(snapshots: EnvSnapshots, brief: bool = False) -> SnapshotReport:
         elif isinstance(failure, Mismatch) and _can_save_more_of_mujoco(snapshots):
             snapshots.set_mujoco_detail(Detail(snapshots.mujoco_detail + 1))
         else:
-            snapshots.leave_out([], watch=False)
+            snapshots.leave_out([])
             raise _as_refusal(snapshots, failure) from failure.__cause__
 
     # What a reset replaced was never put to the test.
-    tables = [table for table in tables if id(table.obj) in held]
-    for table in tables:
-        table.backup = ()
-    snapshots.leave_out(tables, watch=True)
+    snapshots.keep_findings([table for table in tables if held.issuperset(map(id, table.objects))])
     return report
 
 
@@ -151,14 +157,14 @@ def _probe(snapshots: EnvSnapshots, tables: Sequence[Table], plan: Plan) -> Snap
     for layer in snapshots.layers:
         if declaration_of(type(layer)).noisy:
             return SnapshotReport(False, f"{type(layer).__name__} is declared noisy, so no replay was compared")
-    report = run_probe(_EnvSubject(snapshots, tables), plan)
-    if report.deterministic and (layer_name := _sticky_layer(snapshots)):
+    if layer_name := _sticky_layer(snapshots):
+        run_probe(_EnvSubject(snapshots, tables), Plan(plan.windows, noise_steps=0))
         return SnapshotReport(False, f"{layer_name} has sticky actions")
-    return report
+    return run_probe(_EnvSubject(snapshots, tables), plan)
 
 
 def _sticky_layer(snapshots: EnvSnapshots) -> str | None:
-    """Many games ignore the player at first, for longer than the probe lasts."""
+    """Asked outright, because many games ignore the player at first for longer than a probe lasts."""
     if isinstance(snapshots.journal, replay.HeldActionJournal):
         return "the emulator"
     for layer in snapshots.layers:
@@ -181,7 +187,7 @@ def _without_written(snapshots: EnvSnapshots, tables: list[Table], failure: Exce
 
 def _can_save_more_of_mujoco(snapshots: EnvSnapshots) -> bool:
     uses_mujoco = any(name_of(type(node.obj)) == "mujoco.MjData" for node in snapshots.survey())
-    return uses_mujoco and snapshots.mujoco_detail < Detail.EVERYTHING
+    return uses_mujoco and snapshots.mujoco_detail < fullest_detail()
 
 
 def _as_refusal(snapshots: EnvSnapshots, failure: Exception) -> Exception:

@@ -1,6 +1,6 @@
 """The walk that saves every object an env can reach, and the survey that names them."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,17 +8,17 @@ import gymnasium as gym
 import numpy as np
 
 from sb3_ttpo.snapshots.errors import OutOfReach
-from sb3_ttpo.snapshots.kinds import INERT, Kind, Unreachable
+from sb3_ttpo.snapshots.kinds import INERT, SCALARS, Kind, Unreachable, kind_of
 
-Record = tuple[Kind, Any, Any]  # how, which object, its state
-_SHARE_FROM = 32  # in a graph of more objects than this, memory counts for more than the time to compare
+# Kind, object, state, kind, object, state, ... A tuple for each object would double the garbage collector's work.
+Saved = Sequence[Any]
+_SHARE_FROM = 3 * 32  # in a graph of more objects than this, memory counts for more than the time to compare
 
 
-def kind_of(cls: type) -> Kind | None:
-    """`dispatch.kind_of`, imported late because some kinds start walks of their own."""
-    from sb3_ttpo.snapshots import dispatch
-
-    return dispatch.kind_of(cls)
+def records_in(saved: Saved) -> Iterator[tuple[Kind, Any, Any]]:
+    """Each object of a save, with its kind before it and its state after it."""
+    items = iter(saved)
+    return zip(items, items, items, strict=True)
 
 
 class StateGraph:
@@ -31,7 +31,8 @@ class StateGraph:
         self.lenient = lenient
         self.kinds: dict[type, Kind | None] = {}  # a cache, which the owner may prime
         self.left_alone: dict[int, Any] = {}  # by id; holding the objects keeps their ids from being reused
-        self._last: dict[int, Record] = {}
+        self._last: Saved = ()
+        self._last_positions: dict[int, int] = {}
 
     def kind(self, cls: type) -> Kind | None:
         """The kind that this graph uses for a type."""
@@ -41,39 +42,43 @@ class StateGraph:
             self.kinds[cls] = None if skipped else kind
         return self.kinds[cls]
 
-    def save(self, roots: Iterable[Any]) -> tuple[Record, ...]:
-        """One record for each mutable object."""
+    def save(self, roots: Iterable[Any]) -> Saved:
+        """The state of each mutable object."""
         todo = list(roots)
-        records: dict[int, Record] = {}
-        last, kinds, left_alone = self._last, self.kinds, self.left_alone
+        saved: list[Any] = []
+        positions: dict[int, int] = {}
+        inert, kinds, left_alone = INERT, self.kinds, self.left_alone
+        last, last_positions = self._last, self._last_positions
         for obj in todo:  # grows as kinds append to it
-            if type(obj) in INERT:
+            if type(obj) in inert:
                 continue
             key = id(obj)
-            if key in records or (left_alone and self.is_left_alone(obj)):
+            if key in positions or (left_alone and self.is_left_alone(obj)):
                 continue
             kind = kinds.get(type(obj)) or self.kind(type(obj))
             if kind is None:
                 continue
-            old = last.get(key)
-            if old is None or old[0] is not kind:
-                records[key] = (kind, obj, kind.save(obj, todo, None))
-                continue
-            state = kind.save(obj, todo, old[2])
-            unchanged = state is old[2] or (len(records) > _SHARE_FROM and kind.same(old[2], state))
-            records[key] = old if unchanged else (kind, obj, state)
-        self._last = records
-        return tuple(records.values())
+            at = last_positions.get(key)
+            previous = last[at + 2] if at is not None and last[at] is kind else None
+            state = kind.save(obj, todo, previous)
+            positions[key] = at = len(saved)
+            if at > _SHARE_FROM and previous is not None and kind.same(previous, state):
+                state = previous
+            saved += kind, obj, state
+        self._last, self._last_positions = saved, positions
+        return saved
 
-    def load(self, records: Sequence[Record], rewind_rng: bool = True) -> None:
+    def load(self, saved: Saved, rewind_rng: bool = True) -> None:
         """Put every object back as it was."""
-        for kind, obj, state in records:
-            if not kind.loads_last:
-                kind.load(obj, state, rewind_rng)
-        for kind, obj, state in reversed(records):
+        last_ones = []
+        for kind, obj, state in records_in(saved):
             if kind.loads_last:
+                last_ones.append((kind, obj, state))
+            else:
                 kind.load(obj, state, rewind_rng)
-        self._last = {id(record[1]): record for record in records}
+        for kind, obj, state in reversed(last_ones):  # inner layers first
+            kind.load(obj, state, rewind_rng)
+        self._last, self._last_positions = saved, {id(saved[at + 1]): at for at in range(0, len(saved), 3)}
 
     def is_left_alone(self, obj: Any) -> bool:
         """Whether the object, or the array that it is a view of, is kept out of snapshots."""
@@ -88,7 +93,7 @@ class StateGraph:
             if kind is None or self.is_left_alone(node.obj):
                 continue
             for label, part in kind.parts(node.obj):
-                if id(part) not in seen and not isinstance(part, (int, float, str, type(None))):
+                if id(part) not in seen and type(part) not in SCALARS:
                     seen.add(id(part))
                     nodes.append(Node(part, node, label))
         return nodes
@@ -127,9 +132,9 @@ class Node:
         return node.label
 
 
-def streams_differ(first: Sequence[Record], second: Sequence[Record]) -> bool:
+def streams_differ(first: Saved, second: Saved) -> bool:
     """Whether any random stream has moved, come or gone between two saves."""
-    before, after = ([(kind, obj, state) for kind, obj, state in side if kind.is_stream] for side in (first, second))
+    before, after = ([record for record in records_in(side) if record[0].is_stream] for side in (first, second))
     return len(before) != len(after) or any(
         a[1] is not b[1] or not a[0].same(a[2], b[2]) for a, b in zip(before, after, strict=True)
     )

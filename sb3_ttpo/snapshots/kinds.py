@@ -5,7 +5,6 @@ keeps every identity, so aliases, cycles, bound methods and arrays that share me
 """
 
 import contextlib
-import io
 import pickle
 import random
 import zlib
@@ -25,9 +24,22 @@ from sb3_ttpo.snapshots.hooks import Hook
 # `dispatch.kind_of` adds each type as it first meets it.
 INERT: set[type] = set()
 RESOURCES: set[type] = set()
+SCALARS = {type(None), bool, int, float, str, *np.sctypeDict.values()}
 
 Parts = Iterable[tuple[str, Any]]
 _ABSENT = object()
+
+
+def kind_of(cls: type) -> "Kind | None":
+    """`dispatch.kind_of`, imported late because that module needs every kind."""
+    from sb3_ttpo.snapshots import dispatch
+
+    return dispatch.kind_of(cls)
+
+
+def is_resource(obj: Any) -> bool:
+    """Whether the object is a window, a file or the like."""
+    return (type(obj) in INERT or kind_of(type(obj)) is None) and type(obj) in RESOURCES
 
 
 def identical(first: Any, second: Any) -> bool:
@@ -77,7 +89,7 @@ class Tuple(Kind):
         todo += obj
 
     def parts(self, obj: Any) -> Parts:
-        return ((f"[{i}]", item) for i, item in enumerate(obj) if type(item) not in INERT)
+        return ((f"[{i}]", item) for i, item in enumerate(obj) if type(item) not in SCALARS)
 
 
 class Sequence(Tuple):
@@ -134,8 +146,8 @@ class Mapping(Kind):
         return identical(first, second)
 
     def parts(self, obj: Any) -> Parts:
-        yield from ((".keys()", key) for key in obj if type(key) not in INERT)
-        yield from ((f"[{key!r}]", value) for key, value in obj.items() if type(value) not in INERT)
+        yield from ((".keys()", key) for key in obj if type(key) not in SCALARS)
+        yield from ((f"[{key!r}]", value) for key, value in obj.items() if type(value) not in SCALARS)
 
 
 class Attributes(Kind):
@@ -147,18 +159,18 @@ class Attributes(Kind):
 
     def __init__(self, left_alone: frozenset[str] = frozenset(), constant: frozenset[str] = frozenset()) -> None:
         self.left_alone = left_alone
+        self.constant = constant
         self.not_entered = left_alone | constant
 
     def save(self, obj: Any, todo: list[Any], previous: Any) -> Any:
         state = obj.__dict__.copy()
-        if not self.not_entered:
-            todo += state.values()
-            return state
         for name in self.left_alone:
             state.pop(name, None)
-        entered = state.copy()
-        for name in self.not_entered:
-            entered.pop(name, None)
+        entered = state
+        for name in self.constant:
+            if name in entered:
+                entered = state.copy() if entered is state else entered
+                del entered[name]
         todo += entered.values()
         return state
 
@@ -173,7 +185,9 @@ class Attributes(Kind):
         if name in self.left_alone or type(now) is Hook:
             return True
         # A window or file that was opened since the snapshot stays open.
-        return type(now) in RESOURCES and (saved is None or (isinstance(saved, io.IOBase) and saved.closed))
+        return (saved is None or (type(saved) in RESOURCES and getattr(saved, "closed", None) is True)) and is_resource(
+            now
+        )
 
     def same(self, first: Any, second: Any) -> bool:
         return identical(first.values(), second.values()) and list(first) == list(second)

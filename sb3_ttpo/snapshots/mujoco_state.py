@@ -6,6 +6,7 @@ through some 500 fields would take a hundred. This module is the only place that
 
 import copy
 import ctypes
+import sys
 from enum import IntEnum
 from typing import Any, NamedTuple
 
@@ -17,10 +18,10 @@ from sb3_ttpo.snapshots.kinds import Kind
 _ASSETS = ("tex_", "mesh_", "skin_", "bvh_", "oct_")
 _ASSET_BYTES = 1 << 16
 # The inputs of mj_step, and the two results that Gymnasium's Ant and Humanoid read before they step.
-_LEAN_FIELDS = frozenset(
-    "qpos qvel act history qacc_warmstart plugin_state ctrl qfrc_applied xfrc_applied eq_active mocap_pos mocap_quat "
-    "userdata xpos xipos".split()
-)
+_LEAN_FIELDS = {
+    *("qpos", "qvel", "act", "history", "qacc_warmstart", "plugin_state", "ctrl", "qfrc_applied", "xfrc_applied"),
+    *("eq_active", "mocap_pos", "mocap_quat", "userdata", "xpos", "xipos"),
+}
 
 
 class Detail(IntEnum):
@@ -29,6 +30,11 @@ class Detail(IntEnum):
     LEAN = 0  # enough for Gymnasium's own envs
     ARRAYS = 1  # every array of fixed size
     EVERYTHING = 2  # contacts and constraints too, at about 0.5 MB a snapshot
+
+
+def fullest_detail() -> Detail:
+    """The most that the installed MuJoCo can write back. Some env packages pin a release without ``mj_copyData``."""
+    return Detail.EVERYTHING if hasattr(sys.modules.get("mujoco"), "mj_copyData") else Detail.ARRAYS
 
 
 def _memory(start: int, stop: int) -> memoryview:

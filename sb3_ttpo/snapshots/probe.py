@@ -98,7 +98,8 @@ class ActionSampler:
 
 
 def _play(subject: Subject, steps: int) -> tuple[list[Any], list[dict[str, Any]], bool]:
-    actions, outcomes, over = [], [], False
+    actions: list[Any] = []
+    outcomes, over = [], False
     while len(actions) < steps and not over:
         actions.append(subject.draw_action())
         outcome, over = subject.step(copy.deepcopy(actions[-1]))

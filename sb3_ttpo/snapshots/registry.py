@@ -1,8 +1,12 @@
 """What users declare about their classes, in the class itself or through `register_snapshot`."""
 
+import pickle
+import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
+
+import cloudpickle
 
 GET_STATE = "get_snapshot_state"
 SET_STATE = "set_snapshot_state"
@@ -20,6 +24,7 @@ class Declaration:
 
 
 _registered: dict[type, Declaration] = {}
+_adopted: dict[str, bytes] = {}
 on_change: list[Callable[[], None]] = []  # caches to clear
 
 
@@ -48,19 +53,40 @@ def register_snapshot(
         raise ValueError(f"register_snapshot({cls.__name__}) needs both get_state and set_state, or neither.")
     if replay and get_state is not None:
         raise ValueError(f"register_snapshot({cls.__name__}) takes either the two functions or replay=True, not both.")
-    install({cls: Declaration(get_state, set_state, _names(ignore), replay, noisy)})
+    _registered[cls] = Declaration(get_state, set_state, _names(ignore), replay, noisy)
+    _clear_caches()
 
 
-def registered() -> dict[type, Declaration]:
-    """Everything registered in this process, for `install` in a worker."""
-    return dict(_registered)
+def export() -> dict[str, bytes]:
+    """The registry, for `adopt` in a worker. A worker unpickles an entry only if its env has a class of that name."""
+    entries = {}
+    for cls, declaration in _registered.items():
+        try:
+            entries[_full_name(cls)] = cloudpickle.dumps(declaration)
+        except Exception as error:  # pickling fails with errors of every type
+            warnings.warn(f"What is registered for {cls.__name__} cannot be sent to workers: {error}", stacklevel=2)
+    return entries
 
 
-def install(declarations: dict[type, Declaration]) -> None:
-    """Add declarations to this process's registry."""
-    _registered.update(declarations)
+def adopt(entries: dict[str, bytes]) -> None:
+    """Follow the registry of another process."""
+    _adopted.update(entries)
+    _clear_caches()
+
+
+def _clear_caches() -> None:
     for clear in on_change:
         clear()
+
+
+def _full_name(cls: type) -> str:
+    return f"{getattr(cls, '__module__', '')}.{cls.__qualname__}"
+
+
+def _entry(cls: type) -> Declaration:
+    if cls not in _registered and _full_name(cls) in _adopted:
+        return pickle.loads(_adopted[_full_name(cls)])
+    return _registered.get(cls, Declaration())
 
 
 def declaration_of(cls: type) -> Declaration:
@@ -72,7 +98,7 @@ def declaration_of(cls: type) -> Declaration:
     ignore: frozenset[str] = frozenset()
     replay, noisy = bool(getattr(cls, "snapshot_replay", False)), bool(getattr(cls, "snapshot_noisy", False))
     for base in cls.__mro__:
-        entry = _registered.get(base, Declaration())
+        entry = _entry(base)
         ignore |= entry.ignore | _names(vars(base).get("snapshot_ignore", ()))
         replay, noisy = replay or entry.replay, noisy or entry.noisy
         if get_state is None:

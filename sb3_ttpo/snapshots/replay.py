@@ -11,20 +11,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sb3_ttpo.snapshots.errors import OutOfReach
-from sb3_ttpo.snapshots.graph import StateGraph, kind_of
+from sb3_ttpo.snapshots.graph import StateGraph
 from sb3_ttpo.snapshots.hooks import Hook
-from sb3_ttpo.snapshots.kinds import INERT, Kind, Unreachable
+from sb3_ttpo.snapshots.kinds import INERT, SCALARS, Kind, Unreachable, kind_of
 from sb3_ttpo.snapshots.registry import declaration_of
 
-
-def _module(cls: type) -> str:
-    return str(getattr(cls, "__module__", ""))
+_PLAIN = SCALARS - {type(None)}  # None may stand where a body is about to be
 
 
-def is_box2d(cls: type) -> bool:
-    """Whether ``cls`` is one of Gymnasium's Box2D envs, or derives from one."""
-    bases = [base for base in cls.__mro__ if hasattr(base, "step") and hasattr(base, "np_random")]
-    return any(_module(base).startswith("gymnasium.envs.box2d.") for base in bases)
+def _is_from_box2d(obj: Any) -> bool:
+    return str(getattr(type(obj), "__module__", "")).startswith("Box2D")
+
+
+def has_box2d_world(env: Any) -> bool:
+    """Whether the env simulates with Box2D, which cannot save its state."""
+    return any(_is_from_box2d(value) and type(value).__name__ == "b2World" for value in vars(env).values())
 
 
 class Journal:
@@ -67,7 +68,8 @@ class _Entry(NamedTuple):
     """One call. Entries link backwards, so a snapshot is a single reference and branches share their past."""
 
     before: "_Entry | None"
-    argument: Any  # an action; for the reset, its keywords and the env's plain attributes just before
+    argument: Any  # an action; for the reset, its keywords and the content of the attributes
+    attributes: dict[str, Any]  # just before the call, since a callback may have changed a setting
     rng_state: Any  # per call, since wrappers and branches also move the stream
     fingerprint: int
 
@@ -77,58 +79,64 @@ class EpisodeJournal(Journal):
 
     def __init__(self, env: Any) -> None:
         super().__init__(env)
-        self._plain = StateGraph()
+        self._skipped = declaration_of(type(env)).ignore | {"render_mode", "_np_random"}
         self._inside_reset = False  # Box2D envs take a step of their own there
+        if hasattr(env, "_destroy") and _is_from_box2d(vars(env).get("world")):  # Gymnasium's envs and their copies
+            Hook(env, "_destroy", self._renew_world)
 
     def _on_step(self, step: Any, action: Any) -> Any:
         if self._inside_reset or self.entry is None:
             return step(action)
-        argument, rng_state = copy.copy(action), self.env.np_random.bit_generator.state
+        before = copy.copy(action), self.scalars(), self.env.np_random.bit_generator.state
         result = step(action)
-        self.entry = _Entry(self.entry, argument, rng_state, _fingerprint(result[0]))
+        self.entry = _Entry(self.entry, *before, _fingerprint(result[0]))
         return result
 
     def _on_reset(self, reset: Any, **kwargs: Any) -> Any:
         rng_state = self.env.np_random.bit_generator.state
-        attributes = self.plain_attributes()
-        argument = copy.deepcopy(kwargs), attributes, self._plain.save(attributes.values())
+        # What the reset may depend on, such as a level counter.
+        attributes = {name: value for name, value in vars(self.env).items() if self._is_plain(name, value)}
+        contents = {name: StateGraph().save([value]) for name, value in attributes.items() if type(value) not in INERT}
+        argument = copy.deepcopy(kwargs), contents
         self.entry = None
-        result = self._reset_in_new_world(kwargs)
-        self.entry = _Entry(None, argument, rng_state, _fingerprint(result[0]))
+        result = self._unwatched_reset(kwargs)
+        self.entry = _Entry(None, argument, attributes, rng_state, _fingerprint(result[0]))
         return result
 
-    def plain_attributes(self) -> dict[str, Any]:
-        """Attributes with no part of the simulator in them, such as a level counter that the reset depends on."""
-        skipped = declaration_of(type(self.env)).ignore | {"render_mode", "_np_random"}
-        return {
-            name: value
-            for name, value in vars(self.env).items()
-            if name not in skipped and value is not None and self._is_plain(value)
-        }
+    def scalars(self) -> dict[str, Any]:
+        """The attributes that are numbers or text."""
+        attributes = vars(self.env).items()
+        return {name: value for name, value in attributes if type(value) in _PLAIN and name not in self._skipped}
 
-    def _is_plain(self, value: Any) -> bool:
+    def _is_plain(self, name: str, value: Any) -> bool:
+        """Whether an attribute is data, with no part of the simulator in it."""
+        if name in self._skipped:
+            return False
         todo, seen = [value], set()
         for obj in todo:
             kind = kind_of(type(obj))
-            if obj is self.env or isinstance(kind, Unreachable) or _module(type(obj)).startswith("Box2D"):
+            if obj is self.env or isinstance(kind, Unreachable) or _is_from_box2d(obj):
                 return False
             if kind is not None and id(obj) not in seen:
                 seen.add(id(obj))
                 todo += [part for _, part in kind.parts(obj)]
-        return type(value) not in INERT or isinstance(value, (int, float, str, np.generic))
+        return type(value) not in INERT or type(value) in _PLAIN
 
-    def _reset_in_new_world(self, kwargs: dict[str, Any]) -> Any:
-        env = self.env
-        if is_box2d(type(env)):
-            # A used world hands out its recycled memory in another order, which changes the solver's rounding.
-            env._destroy()
-            env.world.contactListener = None
-            env.world = type(env.world)(gravity=tuple(env.world.gravity))
+    def _unwatched_reset(self, kwargs: dict[str, Any]) -> Any:
         self._inside_reset = True
         try:
             return self._reset(**kwargs)
         finally:
             self._inside_reset = False
+
+    def _renew_world(self, destroy: Any) -> None:
+        """A used world hands out recycled memory in another order, which changes the solver's rounding."""
+        destroy()
+        old = self.env.world
+        if self._inside_reset and old.bodyCount == 0:
+            new = self.env.world = type(old)(gravity=tuple(old.gravity), contactListener=old.contactListener)
+            for setting in ("warmStarting", "continuousPhysics", "subStepping", "autoClearForces"):
+                setattr(new, setting, getattr(old, setting))
 
     def replay(self, last: _Entry) -> None:
         """Bring the env to the state that followed ``last``."""
@@ -137,18 +145,19 @@ class EpisodeJournal(Journal):
             entries.append(entries[-1].before)
         first = entries.pop()
         env, render_mode = self.env, self.env.render_mode
-        kwargs, attributes, records = first.argument
+        kwargs, contents = first.argument
         try:
             if render_mode == "human":
                 env.render_mode = "rgb_array"
-            if is_box2d(type(env)):
-                env._destroy()  # while its lists of bodies are still the present ones
-            self._plain.load(records)
-            vars(env).update(attributes)
+            for name, value in first.attributes.items():
+                if self._is_plain(name, vars(env).get(name, 0)):  # an empty list may have filled with bodies since
+                    vars(env)[name] = value
+                    StateGraph().load(contents.get(name, ()))
             env.np_random.bit_generator.state = first.rng_state
-            observation = self._reset_in_new_world(copy.deepcopy(kwargs))[0]
+            observation = self._unwatched_reset(copy.deepcopy(kwargs))[0]
             for entry in reversed(entries):
                 env.np_random.bit_generator.state = entry.rng_state
+                vars(env).update(entry.attributes)
                 observation = self._step(copy.copy(entry.argument))[0]
         finally:
             env.render_mode = render_mode
@@ -161,22 +170,24 @@ class EpisodeJournal(Journal):
 class Replayed(Kind):
     """An env that has no snapshot of its own, but repeats itself from a reset."""
 
+    loads_last = True
+
     def save(self, obj: Any, todo: list[Any], previous: Any) -> Any:
         journal = Journal.of(obj)
         if journal is None or journal.entry is None:
             raise OutOfReach(obj, "is restored by replaying its episode, so it must be reset once before it is saved")
-        generator = obj.np_random
-        return journal.entry, generator, generator.bit_generator.state
+        todo.append(obj.np_random)
+        return journal.entry, obj.np_random, journal.scalars()
 
     def load(self, obj: Any, state: Any, rewind_rng: bool) -> None:
-        entry, generator, rng_state = state
-        if not rewind_rng:
-            rng_state = generator.bit_generator.state
+        entry, generator, scalars = state
+        rng_state = generator.bit_generator.state  # already rewound, if it is to be
         try:
             Journal.of(obj).replay(entry)
         finally:
             obj._np_random = generator  # the public setter would forget the seed
             generator.bit_generator.state = rng_state
+        vars(obj).update(scalars)
 
 
 class Emulator(Kind):

@@ -7,201 +7,112 @@ messages between SB3's ``SubprocVecEnv`` and its workers.
 
 import contextlib
 import itertools
+import pickle
+import select
 import signal
-import traceback
 from collections import deque
 from collections.abc import Callable
 from functools import partial
 from multiprocessing.connection import wait
-from typing import Any, NamedTuple
+from typing import Any
 
-import cloudpickle
 import gymnasium as gym
 from stable_baselines3.common.vec_env import SubprocVecEnv
 
 from sb3_ttpo.snapshots import registry
-from sb3_ttpo.snapshots.errors import SnapshotError
-from sb3_ttpo.snapshots.hooks import Hook
-from sb3_ttpo.snapshots.hosts import Host
+from sb3_ttpo.snapshots.worker import ENTRY, Answer, Installer, Loaded, Request
 
-_ENTRY = "_ttpo_snapshot_request"
 _CLOSE_SECONDS = 5.0  # for a step that is under way
 _EXIT_SECONDS = 120.0  # for `env.close()`, which may be writing a video
 
-_Request = tuple[Any, ...]  # the name of a method of `_Server`, then its arguments
-
-
-class _Loaded(NamedTuple):
-    """An action with requests to carry out first."""
-
-    requests: list[_Request]
-    action: Any
-
-
-class _Server:
-    """The worker's side."""
-
-    def __init__(self, env: gym.Env) -> None:
-        self.env = env
-        self.host: Any = None
-        self.snapshots: dict[int, Any] = {}
-        Hook(env, "step", self._on_step)
-
-    def _on_step(self, step: Any, action: Any) -> Any:
-        if type(action) is not _Loaded:
-            return step(action)
-        self.carry_out(action.requests)
-        return self.env.step(action.action)  # from the top, since the requests may have changed the hooks
-
-    def carry_out(self, requests: list[_Request]) -> Any:
-        result = None
-        for name, *args in requests:
-            result = getattr(self, name)(*args)
-        return result
-
-    def open(self, declarations: bytes) -> None:
-        registry.install(cloudpickle.loads(declarations))
-        self.close()
-        self.host = Host(self.env)
-
-    def save(self, number: int) -> None:
-        try:
-            self.snapshots[number] = self.host.save()
-        except Exception as error:  # nobody waits for an answer now, so the restore reports it
-            self.snapshots[number] = error
-
-    def free(self, numbers: list[int]) -> None:
-        for number in numbers:
-            self.snapshots.pop(number, None)
-
-    def restore(self, number: int, rewind_rng: bool) -> int:
-        if isinstance(self.snapshots[number], Exception):
-            raise self.snapshots[number]
-        self.host.restore(self.snapshots[number], rewind_rng)
-        return self.host.replayed_steps
-
-    def call(self, name: str, *args: Any) -> Any:
-        member = getattr(self.host, name)
-        return member(*args) if callable(member) else member
-
-    def count(self) -> int:
-        return len(self.snapshots)
-
-    def close(self) -> None:
-        if self.host is not None:
-            self.host.close()
-        self.host = None
-        self.snapshots.clear()
-
-
-_server: _Server | None = None  # a worker has one env
-
-
-def _serve(env: gym.Env, requests: list[_Request]) -> tuple[Any, Exception | None]:
-    """Errors are returned, since raising would kill the worker."""
-    global _server
-    if _server is None or _server.env is not env:
-        _server = _Server(env)
-    try:
-        return _server.carry_out(requests), None
-    except SnapshotError as error:
-        return None, error
-    except Exception:  # its class may not exist in the other process
-        return None, RuntimeError(f"An env failed in its worker while it was being snapshot:\n{traceback.format_exc()}")
-
-
-def _install_entry() -> None:
-    setattr(gym.Env, _ENTRY, _serve)
-
-
-class _Installer:
-    """A built worker can only be asked to call its env's methods. Unpickling this there gives envs one more."""
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _install_entry, ()
+_numbers = itertools.count()
 
 
 class _Pipe:
     """Stands in for the connection to one worker. It adds the waiting requests, and notices a dead worker."""
 
-    def __init__(self, connection: Any, process: Any, index: int) -> None:
-        self.connection = connection
-        self.process = process
+    def __init__(self, venv: SubprocVecEnv, index: int) -> None:
+        self.venv = venv
         self.index = index
-        self.requests: list[_Request] = []
+        self.connection = venv.remotes[index]
+        self.process = venv.processes[index]
+        self.requests: list[Request] = []
         self.freed: deque[int] = deque()  # filled by finalizers, which can run at any time
-        self._awaited: deque[bool] = deque()  # for each reply to come, whether the VecEnv is the one to read it
-        self._early: deque[Any] = deque()
+        self._owes_reply = False  # to the VecEnv
+        self._torn = False
+        self._poll = select.poll() if hasattr(select, "poll") else None  # ten times faster than `wait`
+        if self._poll is not None:
+            self._poll.register(self.connection, select.POLLIN)
+            self._poll.register(self.process.sentinel, select.POLLIN)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self.connection, name)
 
     def send(self, message: tuple[str, Any]) -> None:
         command, data = message
-        self.discard_replies()  # a VecEnv reads before it sends again, unless it was interrupted
-        if command == "step" and (self.requests or self.freed):
-            message = command, _Loaded(self._take_requests(), data)
-        elif self.requests and command != "close":
-            self._send(("env_method", (_ENTRY, (self._take_requests(),), {})), for_venv=False)
-        self._send(message, for_venv=True)
+        if self._owes_reply:  # a VecEnv reads before it sends again, unless it was interrupted
+            self.ask("count")
+        self._request_frees()
+        if self.requests and command == "step":
+            message = command, Loaded(self.requests, data)
+        elif self.requests:
+            self._send(("env_method", (ENTRY, (-1, self.requests), {})))
+        self._owes_reply = True
+        self._send(message)
+        self.requests = []
 
     def recv(self) -> Any:
-        if self._early:
-            return self._early.popleft()
-        while self._awaited and not self._awaited[0]:
-            self._receive()
-        return self._receive()
+        if not self._owes_reply:
+            raise RuntimeError(f"Env {self.index} was restored between `step_async` and `step_wait`. Do it after.")
+        while type(reply := self._receive()) is Answer:
+            pass
+        self._owes_reply = False
+        return reply
 
     def ask(self, *request: Any, timeout: float | None = None) -> Any:
-        """Send a request after the waiting ones, and return its result."""
-        while self._awaited:  # an interrupted step's reply stays there for the VecEnv, whose `close` reads it
-            for_venv, reply = self._awaited[0], self._receive(timeout)
-            if for_venv:
-                self._early.append(reply)
-        self._send(("env_method", (_ENTRY, ([*self._take_requests(), request],), {})), for_venv=False)
-        result, error = self._receive(timeout)
-        if error is not None:
-            raise error
-        return result
+        """Send a request after the waiting ones, and return its result. Replies that nobody read are dropped."""
+        number = next(_numbers)
+        self._request_frees()
+        self._send(("env_method", (ENTRY, (number, [*self.requests, request]), {})))
+        self.requests = []
+        self.venv.waiting = False  # or its `close` would wait for a reply that is dropped here
+        while type(answer := self._receive(timeout)) is not Answer or answer.number != number:
+            pass
+        self._owes_reply = False
+        if answer.error is not None:
+            raise answer.error
+        return answer.result
 
-    @property
-    def is_idle(self) -> bool:
-        """Whether the bare connection could take over."""
-        return not self._awaited and not self._early
-
-    def discard_replies(self, timeout: float | None = None) -> None:
-        """Read and drop whatever an interrupted call left behind."""
-        self._early.clear()
-        while self._awaited:
-            self._receive(timeout)
-
-    def _take_requests(self) -> list[_Request]:
-        requests, self.requests = self.requests, []
+    def _request_frees(self) -> None:
         if self.freed:
-            requests.append(("free", [self.freed.popleft() for _ in range(len(self.freed))]))
-        return requests
+            self.requests.append(("free", [self.freed.popleft() for _ in range(len(self.freed))]))
 
-    def _send(self, message: Any, for_venv: bool) -> None:
+    def _send(self, message: Any) -> None:
         try:
             self.connection.send(message)
         except ConnectionError as error:
             raise self._death() from error
-        self._awaited.append(for_venv)
 
     def _receive(self, timeout: float | None = None) -> Any:
+        if self._torn:
+            raise EOFError(f"An interrupt cut a message from the worker of env {self.index} in two. Use a new VecEnv.")
         # Forked workers inherit each other's pipes, so a dead worker's pipe may never reach its end.
-        ready = wait([self.connection, self.process.sentinel], timeout)
+        if self._poll is None:
+            ready: list[Any] = wait([self.connection, self.process.sentinel], timeout)
+        else:
+            ready = [fd for fd, _ in self._poll.poll(None if timeout is None else timeout * 1000)]
         if not ready:
             raise TimeoutError(f"The worker of env {self.index} did not answer within {timeout} s.")
-        if self.connection not in ready and not self.connection.poll():
+        if ready == [self.process.sentinel] and not self.connection.poll():
             raise self._death()
         try:
-            reply = self.connection.recv()
+            self._torn = True
+            message = self.connection.recv_bytes()
+            self._torn = False
         except (EOFError, ConnectionError) as error:
+            self._torn = False
             raise self._death() from error
-        if self._awaited:
-            self._awaited.popleft()
-        return reply
+        return pickle.loads(message)
 
     def _death(self) -> EOFError:
         self.process.join(1)
@@ -222,9 +133,6 @@ class _RemoteSnapshot:
 
     def __del__(self) -> None:
         self.freed.append(self.number)
-
-
-_numbers = itertools.count()
 
 
 class RemoteHost:
@@ -257,7 +165,7 @@ class RemoteHost:
         self.pipe.requests.append(("close",))  # if the worker is busy, this goes with the next message
         self.pipe.ask("count", timeout=_CLOSE_SECONDS)
         # After a failure the stand-in stays, since it keeps the VecEnv from waiting for ever or reading a stale reply.
-        if self.pipe.is_idle and not isinstance(self.venv, SnapshotSubprocVecEnv):
+        if not isinstance(self.venv, SnapshotSubprocVecEnv):
             _set_remote(self.venv, self.pipe.index, self.pipe.connection)
 
 
@@ -267,18 +175,19 @@ def _set_remote(venv: Any, index: int, remote: Any) -> None:
 
 def _attach_pipe(venv: Any, index: int) -> _Pipe:
     if not isinstance(venv.remotes[index], _Pipe):
-        _set_remote(venv, index, _Pipe(venv.remotes[index], venv.processes[index], index))
+        pipe = _Pipe(venv, index)
+        pipe.send(("env_method", ("__eq__", (Installer(),), {})))
+        pipe.recv()
+        _set_remote(venv, index, pipe)
     return venv.remotes[index]
 
 
 def remote_hosts(venv: SubprocVecEnv) -> list[RemoteHost]:
     """Start a `Host` in each worker, with this process's registry."""
     hosts = [RemoteHost(venv, index) for index in range(venv.num_envs)]
-    declarations = cloudpickle.dumps(registry.registered())
+    declarations = registry.export()
     try:
         for host in hosts:
-            host.pipe.send(("env_method", ("__eq__", (_Installer(),), {})))
-            host.pipe.recv()
             host.pipe.ask("open", declarations)
     except BaseException:
         for host in hosts:
@@ -313,13 +222,15 @@ class SnapshotSubprocVecEnv(SubprocVecEnv):
             return
         self.closed = True
         pipes: Any = self.remotes
+        answering = []
         for pipe in pipes:
             with contextlib.suppress(OSError, EOFError):
-                pipe.discard_replies(_CLOSE_SECONDS)
+                pipe.ask("count", timeout=_CLOSE_SECONDS)
                 pipe.connection.send(("close", None))
+                answering.append(pipe)
         for pipe in pipes:
-            pipe.process.join(_EXIT_SECONDS if pipe.is_idle else 0)
+            pipe.process.join(_EXIT_SECONDS if pipe in answering else 0)
             if pipe.process.is_alive():
-                pipe.process.terminate()
+                pipe.process.kill()  # SDL, for one, swallows SIGTERM
                 pipe.process.join()
             pipe.connection.close()

@@ -2,16 +2,17 @@
 
 import random
 import sys
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from types import FunctionType, ModuleType
 from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 import torch
 
-from sb3_ttpo.snapshots.dispatch import STATISTICS, STREAM, kind_of, lineage
-from sb3_ttpo.snapshots.graph import Record, StateGraph, streams_differ
-from sb3_ttpo.snapshots.kinds import RESOURCES, Unreachable
+from sb3_ttpo.snapshots.dispatch import STATISTICS, STREAM, lineage
+from sb3_ttpo.snapshots.graph import Saved, StateGraph, streams_differ
+from sb3_ttpo.snapshots.kinds import Unreachable, is_resource, kind_of
 from sb3_ttpo.snapshots.registry import declaration_of
 
 
@@ -20,7 +21,7 @@ class Mark(NamedTuple):
 
     global_streams: tuple[Any, ...]
     attributes: list[Any]
-    records: Sequence[Record]
+    records: Saved
 
 
 def _global_streams() -> tuple[Any, ...]:
@@ -35,20 +36,22 @@ def _spaces(space: Any) -> Iterator[gym.Space]:
         yield from _spaces(part)
 
 
-def _generators_near(classes: Iterable[type]) -> Iterator[Any]:
-    """Generators that are class attributes, or globals of the modules that define the classes."""
-    for base in {base for cls in classes for base in cls.__mro__}:
-        namespaces = [vars(base), getattr(sys.modules.get(base.__module__), "__dict__", {})]
-        # A class that was sent to a worker by value has globals of its own.
-        namespaces += [vars(base)[name].__globals__ for name in ("step", "reset") if _is_function(base, name)]
-        for namespace in namespaces:
-            for value in list(namespace.values()):
-                if issubclass(type(value), (np.random.Generator, np.random.RandomState, random.Random)):
-                    yield value
+def namespaces_of(classes: Iterable[type]) -> list[dict[str, Any]]:
+    """The globals that the methods of some classes see. A class that was sent to a worker has its own."""
+    members = (member for cls in classes for base in cls.__mro__ for member in vars(base).values())
+    return list({id(m.__globals__): m.__globals__ for m in members if isinstance(m, FunctionType)}.values())
 
 
-def _is_function(cls: type, name: str) -> bool:
-    return hasattr(vars(cls).get(name), "__globals__")
+def _outside_generators(classes: Collection[type]) -> Iterator[Any]:
+    """Generators that are class attributes, or globals of the classes' modules or of the user's own."""
+    namespaces: list[Any] = [*(vars(base) for cls in classes for base in cls.__mro__), *namespaces_of(classes)]
+    for module in list(sys.modules.values()):
+        path = vars(module).get("__file__") if type(module) is ModuleType else None
+        if path and not path.startswith((sys.prefix, sys.base_prefix)):
+            namespaces.append(vars(module))
+    for value in [value for namespace in namespaces for value in namespace.values()]:
+        if issubclass(type(value), (np.random.Generator, np.random.RandomState, random.Random)):
+            yield value
 
 
 class Surroundings:
@@ -60,10 +63,10 @@ class Surroundings:
 
     def __init__(self, objects: Sequence[Any], *, streams: bool = False) -> None:
         self._graph = StateGraph(lenient=True)
-        self._unseeded: list[gym.Space] = []
+        self._unseeded: list[Any] = []
         self._attributes: list[tuple[Any, str]] = []
         classes = {type(obj) for obj in objects}
-        self._roots = list(_generators_near(classes))
+        self._roots = list(_outside_generators(classes))
         ignored = {cls: declaration_of(cls).ignore for cls in classes}
         statistics = {cls for cls in classes if lineage(cls) & STATISTICS}
         for obj in objects:
@@ -114,4 +117,4 @@ class Surroundings:
 
 def _is_handle(value: Any) -> bool:
     """A window, file or connection, which stays open once the env has opened it."""
-    return isinstance(kind_of(type(value)), Unreachable) or type(value) in RESOURCES
+    return isinstance(kind_of(type(value)), Unreachable) or is_resource(value)

@@ -9,23 +9,29 @@ import zlib
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from sb3_ttpo.snapshots.arrays import Frame, Tensor, bytes_of, root_of
+from sb3_ttpo.snapshots.arrays import SMALL_BYTES, Frame, Tensor, bytes_of, root_of
 from sb3_ttpo.snapshots.errors import OutOfReach
-from sb3_ttpo.snapshots.graph import Node, Record, StateGraph, kind_of
+from sb3_ttpo.snapshots.graph import Node, Saved, StateGraph, records_in
+from sb3_ttpo.snapshots.kinds import kind_of
 
 MIN_BYTES = 1 << 20  # of an array
 MIN_ITEMS = 20_000  # of a container with all that is nested in it, or cells of a data frame
+_MIN_ARRAYS = 16
 _BLOCK_BYTES = 1 << 20
 _MAX_BLOCKS = 256  # a larger array is sampled, since it may be mapped from a file of any size
 _BYTES_PER_ITEM = 128  # looking at a Python object takes about as long as a checksum of this many bytes
 _BYTES_PER_VISIT = 8 << 20
 _CONTAINERS = (list, tuple, dict, set, frozenset)
 
-_Probe = tuple[Callable[[], Any], int]  # gives the same answer while its part is unchanged; its cost in bytes
+
+class _Probe(NamedTuple):
+    obj: Any
+    ask: Callable[[], Any]  # gives the same answer for as long as its part of the object is unchanged
+    cost: int  # in bytes
 
 
 def _checksum(array: np.ndarray, rows: slice) -> int:
@@ -41,8 +47,8 @@ def _frame_checksum(frame: Any, rows: slice) -> int:
         return hash((frame.shape, *map(id, frame.iloc[rows].select_dtypes(object).to_numpy().flat)))
 
 
-def _unchanged(records: Sequence[Record]) -> bool:
-    return all(kind.same(state, kind.save(obj, [], state)) for kind, obj, state in records)
+def _unchanged(saved: Saved) -> bool:
+    return all(kind.same(state, kind.save(obj, [], state)) for kind, obj, state in records_in(saved))
 
 
 def _blocks(length: int, nbytes: int) -> list[slice]:
@@ -52,31 +58,38 @@ def _blocks(length: int, nbytes: int) -> list[slice]:
 
 
 class Table:
-    """One large object, and the means to tell whether it has changed."""
+    """One large object, or a collection of arrays, and the means to tell whether it has changed.
 
-    def __init__(self, obj: Any, size: int, views: Sequence[np.ndarray] = ()) -> None:
-        self.obj = obj
+    :param objects: what snapshots leave out; arrays are given by the owners of their memory
+    :param size: its cost to look at, in bytes
+    :param views: for arrays, all that the env holds of them
+    """
+
+    def __init__(self, objects: Sequence[Any], size: int, views: Sequence[np.ndarray] = ()) -> None:
+        self.objects = objects
         self.size = size
         self.views = views
-        self.backup: Sequence[Record] = ()
-        self.probes = self._probes()
-        self.answers = [probe() for probe, _ in self.probes]
+        self.backup: Saved = () if views else StateGraph(lenient=True).save(objects)
+        self.probes = [probe for obj in objects for probe in self._probes(obj)]
+        self.answers = [probe.ask() for probe in self.probes]
 
-    def _probes(self) -> list[_Probe]:
-        obj = self.obj
+    def _probes(self, obj: Any) -> list[_Probe]:
         if isinstance(obj, np.ndarray):
-            flat = obj.ravel(order="K") if obj.flags.forc else obj
-            return [(partial(_checksum, flat, rows), _BLOCK_BYTES) for rows in _blocks(len(flat), obj.nbytes)]
-        records = self.backup = StateGraph(lenient=True).save([obj])
+            flat, cost = obj.ravel(order="K") if obj.flags.forc else obj, min(obj.nbytes, _BLOCK_BYTES)
+            return [_Probe(obj, partial(_checksum, flat, rows), cost) for rows in _blocks(len(flat), obj.nbytes)]
         if isinstance(kind_of(type(obj)), Frame):
-            cost = 16 * _BLOCK_BYTES
-            return [(partial(_frame_checksum, obj, rows), cost) for rows in _blocks(len(obj), obj.size * 8)]
-        groups = [records[start : start + 1024] for start in range(0, len(records), 1024)]
-        return [(partial(_unchanged, group), self.size // len(groups)) for group in groups]
+            cost = 16 * min(self.size, _BLOCK_BYTES)
+            return [_Probe(obj, partial(_frame_checksum, obj, rows), cost) for rows in _blocks(len(obj), self.size)]
+        groups = [self.backup[start : start + 3000] for start in range(0, len(self.backup), 3000)]
+        return [_Probe(obj, partial(_unchanged, group), self.size // len(groups)) for group in groups]
 
     def has_changed(self) -> bool:
         """Look at all of it."""
-        return [probe() for probe, _ in self.probes] != self.answers
+        return [probe.ask() for probe in self.probes] != self.answers
+
+    def renewed(self) -> "Table":
+        """The same table, with its present content as the one to expect."""
+        return Table(self.objects, self.size, self.views)
 
 
 def is_large(obj: Any) -> bool:
@@ -89,32 +102,49 @@ def is_large(obj: Any) -> bool:
 
 def find_tables(nodes: Sequence[Node], excluded: set[int]) -> list[Table]:
     """The large objects among ``nodes``, smallest first. Of nested containers, the innermost large one counts."""
-    views: dict[int, list[np.ndarray]] = defaultdict(list)
+    arrays: list[Node] = []
     items: dict[Node | None, int] = defaultdict(int)
     tables = []
     for node in reversed(nodes):
         obj, kind = node.obj, kind_of(type(node.obj))
-        if id(obj) in excluded:
+        if kind is None or id(obj) in excluded:
             continue
-        if isinstance(obj, np.ndarray) and not obj.dtype.hasobject:
-            views[id(root_of(obj))].append(obj)
+        size = items[node] + (len(obj) if isinstance(obj, _CONTAINERS) else obj.size if isinstance(kind, Frame) else 1)
+        if isinstance(obj, np.ndarray) and not obj.dtype.hasobject and obj.nbytes > SMALL_BYTES:
+            arrays.append(node)
         elif isinstance(kind, (Frame, Tensor)) and is_large(obj):
-            tables.append(Table(obj, obj.size * 8 if isinstance(kind, Frame) else obj.nbytes))
-        elif isinstance(obj, _CONTAINERS) and items[node] + len(obj) >= MIN_ITEMS:
-            tables.append(Table(obj, (items[node] + len(obj)) * _BYTES_PER_ITEM))
-        elif kind is not None:
-            items[node.parent] += items[node] + (len(obj) if isinstance(obj, _CONTAINERS) else 1)
-    for key, arrays in views.items():
-        root = root_of(arrays[0])
-        if key not in excluded and root.flags.writeable and sum(array.nbytes for array in arrays) >= MIN_BYTES:
-            tables.append(Table(root, root.nbytes, arrays))
-    return sorted(tables, key=lambda table: table.size)
+            tables.append(Table([obj], size * 8 if isinstance(kind, Frame) else obj.nbytes))
+        elif isinstance(obj, _CONTAINERS) and size >= MIN_ITEMS:
+            tables.append(Table([obj], size * _BYTES_PER_ITEM))
+        else:
+            items[node.parent] += size
+    return sorted([*tables, *_array_tables(arrays, nodes, excluded)], key=lambda table: table.size)
+
+
+def _array_tables(arrays: Sequence[Node], nodes: Sequence[Node], excluded: set[int]) -> Iterator[Table]:
+    views: dict[int, list[np.ndarray]] = defaultdict(list)
+    for node in nodes:
+        if isinstance(node.obj, np.ndarray):
+            views[id(root_of(node.obj))].append(node.obj)
+    groups: dict[Any, dict[int, np.ndarray]] = defaultdict(dict)
+    for node in arrays:
+        root = root_of(node.obj)
+        if id(root) not in excluded and root.flags.writeable:
+            # Many arrays in one container, such as one for each trading day, are a table together.
+            siblings = node.parent.obj if node.parent else None
+            together = isinstance(siblings, _CONTAINERS) and len(siblings) >= _MIN_ARRAYS and root.nbytes < MIN_BYTES
+            groups[node.parent if together else id(root)][id(root)] = root
+    for roots in groups.values():
+        held = [view for key in roots for view in views[key]]
+        if sum(view.nbytes for view in held) >= MIN_BYTES:
+            yield Table(list(roots.values()), sum(root.nbytes for root in roots.values()), held)
 
 
 @contextlib.contextmanager
 def read_only(tables: Sequence[Table]) -> Iterator[None]:
     """Make writing to the arrays among ``tables`` an error."""
-    arrays = [array for table in tables if table.views for array in (table.obj, *table.views) if array.flags.writeable]
+    arrays = [array for table in tables if table.views for array in (*table.objects, *table.views)]
+    arrays = [array for array in arrays if array.flags.writeable]
     for array in arrays:
         array.flags.writeable = False
     try:
@@ -128,11 +158,7 @@ class TableWatch:
     """Goes round the tables, a few megabytes at each visit, so that a late change does not go unnoticed."""
 
     def __init__(self, tables: Sequence[Table]) -> None:
-        self._probes = [
-            (table.obj, probe, cost, answer)
-            for table in tables
-            for (probe, cost), answer in zip(table.probes, table.answers, strict=True)
-        ]
+        self._probes = [pair for table in tables for pair in zip(table.probes, table.answers, strict=True)]
         self._next = 0
         self._credit = 0
 
@@ -142,8 +168,8 @@ class TableWatch:
         for _ in self._probes:
             if self._credit <= 0:
                 return
-            obj, probe, cost, answer = self._probes[self._next]
-            if probe() != answer:
+            (obj, ask, cost), answer = self._probes[self._next]
+            if ask() != answer:
                 raise OutOfReach(obj, "is large and did not change in the self-check, so it was not saved; now it has")
             self._credit -= cost
             self._next = (self._next + 1) % len(self._probes)

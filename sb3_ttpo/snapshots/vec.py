@@ -16,7 +16,11 @@ from sb3_ttpo.snapshots.subproc import remote_hosts
 from sb3_ttpo.snapshots.vec_check import check_stack
 from sb3_ttpo.snapshots.vec_layers import DeclaredRows, Rows, rows_of
 
-_NOT_SETTINGS = (("render",), ("close",))
+
+def _is_setter(args: tuple[Any, ...], kwargs: dict[str, Any], result: Any) -> bool:
+    """Whether an ``env_method`` call was made for its effect."""
+    name = args[0] if args else kwargs["method_name"]
+    return name.startswith("set_") or (result is None and name not in ("render", "close"))
 
 
 class VecEnvSnapshot:
@@ -24,7 +28,7 @@ class VecEnvSnapshot:
 
     __slots__ = ("__weakref__", "env_state", "index", "owner", "rows")
 
-    def __init__(self, owner: "VecSnapshot", index: int, env_state: Any, rows: list[Any]) -> None:
+    def __init__(self, owner: "VecSnapshot", index: int, env_state: Any, rows: tuple[Any, ...]) -> None:
         self.owner = owner
         self.index = index
         self.env_state = env_state
@@ -91,7 +95,7 @@ class VecSnapshot:
         if self._closed:
             raise RuntimeError("This VecSnapshot is closed. Build a new one.")
         env_state = self.hosts[index].save() if self.hosts else None
-        return VecEnvSnapshot(self, index, env_state, [rows.save(index) for rows in self.rows])
+        return VecEnvSnapshot(self, index, env_state, tuple([rows.save(index) for rows in self.rows]))
 
     def restore(self, index: int, snapshot: VecEnvSnapshot, *, rewind_rng: bool = True) -> None:
         """Put env ``index`` back in a saved state. Keep the observation of that state yourself.
@@ -133,13 +137,11 @@ class VecSnapshot:
     def _noting(self, name: str) -> Any:
         def call(method: Any, *args: Any, indices: Any = None, **kwargs: Any) -> Any:
             if name == "set_attr" and len(args) == 3:
-                args, indices = args[:2], args[2]
+                indices, args = args[2], args[:2]
             results = method(*args, **kwargs, indices=indices)
             targets = range(self.venv.num_envs) if indices is None else np.atleast_1d(indices).tolist()
             for position, index in enumerate(targets):
-                # A method that returns nothing was called for its effect.
-                is_setting = name == "set_attr" or (results[position] is None and args[:1] not in _NOT_SETTINGS)
-                if is_setting and self.in_branch[index]:
+                if self.in_branch[index] and (name == "set_attr" or _is_setter(args, kwargs, results[position])):
                     self._settings[index].append((method, args, kwargs))
             return results
 

@@ -13,9 +13,8 @@ from stable_baselines3.common import vec_env
 from stable_baselines3.common.vec_env import VecEnv
 
 from sb3_ttpo.snapshots.declared import Guarded
-from sb3_ttpo.snapshots.dispatch import kind_of
 from sb3_ttpo.snapshots.errors import refusal
-from sb3_ttpo.snapshots.kinds import Attributes, Unreachable
+from sb3_ttpo.snapshots.kinds import Attributes, Unreachable, kind_of
 from sb3_ttpo.snapshots.registry import declaration_of
 
 _STATELESS = (vec_env.VecTransposeImage, vec_env.VecExtractDictObs, vec_env.VecCheckNan, vec_env.VecVideoRecorder)
@@ -89,7 +88,7 @@ class DeclaredRows:
 
 
 class GuessedRows:
-    """A wrapper that we do not know: each array or list in it with one entry per env. The self-check tests the guess."""
+    """An unknown wrapper: each array or list in it with one entry per env. The self-check tests the guess."""
 
     def __init__(self, layer: VecEnv) -> None:
         self.layer = layer

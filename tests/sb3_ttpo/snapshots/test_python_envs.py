@@ -1,0 +1,212 @@
+"""Envs in plain Python are restored with no help, or refused with a reason."""
+
+import ctypes
+import dataclasses
+import itertools
+import os
+import random
+import socket
+from collections import Counter, OrderedDict, defaultdict, deque, namedtuple
+from types import SimpleNamespace
+
+import gymnasium as gym
+import numpy as np
+import pandas as pd
+import pygame
+import pytest
+import torch
+from gymnasium.utils import EzPickle
+from scipy.spatial import KDTree
+
+from sb3_ttpo.snapshots import SnapshotError, SnapshotWrapper, check_snapshots
+
+from .helpers import Walk, assert_detours_change_nothing, play, walk
+
+
+@dataclasses.dataclass(slots=True)
+class Body:
+    speed: float = 0.0
+    owner: object = None
+
+
+class Tally(dict):
+    calls = 0
+
+
+class Everything(Walk, EzPickle):
+    def build(self):
+        EzPickle.__init__(self)
+        self.nested = {"a": [{"b": deque(maxlen=3)}], "seen": set(), "pair": namedtuple("Pair", "x y")([0], 1)}
+        self.buffer = np.zeros(6)
+        self.left, self.alias = self.buffer[:3], self.buffer
+        self.grid = np.zeros((100, 101), np.float32).T
+        self.body, self.space = Body(owner=self), SimpleNamespace(total=0)
+        self.counts, self.order, self.groups, self.tally = Counter(), OrderedDict(a=1, b=2), defaultdict(list), Tally()
+        self.things = np.array([[0], None], dtype=object)
+        self.raw, self.tensor, self.box = bytearray(2), torch.zeros(2), pygame.Rect(0, 0, 1, 1)
+        self.frame, self.log = pd.DataFrame({"x": [0.0, 1.0]}), list(range(600))
+        self.noise, self.level = random.Random(0), 0
+        self.append = self.nested["a"][0]["b"].append
+        total = 0
+
+        def accumulate(amount):
+            nonlocal total
+            total += amount
+            return total
+
+        self.accumulate = accumulate
+
+    def begin(self):
+        self.level += 1
+        self.walls = self.np_random.random(4)
+
+    def advance(self, action):
+        self.append(action)
+        self.nested["seen"].add(self.position)
+        self.nested["pair"].x[0] += action
+        self.left += action
+        self.grid[self.t, action] += 1
+        self.body.speed += action
+        self.space.total += action
+        self.counts[action] += 1
+        self.order.move_to_end("ab"[action % 2])
+        self.groups[action].append(self.t)
+        self.tally.calls += 1
+        self.tally[action] = self.t
+        self.things[0][0] += action
+        self.raw[0] = (self.raw[0] + action) % 256
+        self.tensor += action
+        self.box.move_ip(action, 0)
+        self.frame.loc[len(self.frame)] = float(action)
+        self.log[self.position] += 1
+        self.log.append(action)
+        if action == 2 and self.t > 3:
+            self.late = getattr(self, "late", 0) + 1
+        parts = [
+            *(*self.nested["a"][0]["b"], len(self.nested["seen"]), self.nested["pair"].x[0], self.alias.sum()),
+            *(self.grid.sum(), self.body.speed, self.space.total, self.counts[1], next(iter(self.order.values()))),
+            *(len(self.groups[0]), self.tally.calls, sum(self.tally.values()), self.things[0][0], self.raw[0]),
+            *(self.tensor.sum().item(), self.box.x, self.frame.x.sum(), sum(self.log), self.noise.random()),
+            *(self.accumulate(action), self.level, self.walls.sum(), getattr(self, "late", 0)),
+        ]
+        return np.dot(parts, np.sqrt(np.arange(2, len(parts) + 2)))
+
+
+def test_state_in_every_usual_place():
+    _, env = assert_detours_change_nothing(Everything, detour=5)
+    assert env.unwrapped.left.base is env.unwrapped.buffer is env.unwrapped.alias
+    assert env.unwrapped.body.owner is env.unwrapped
+
+
+def test_a_deep_chain_of_objects_does_not_overflow_the_stack():
+    def build(self):
+        self.head = self.tail = SimpleNamespace(value=0)
+        for _ in range(2000):
+            self.head = SimpleNamespace(next=self.head)
+
+    env = SnapshotWrapper(walk(Walk.advance, build)())
+    start = env.save()
+    env.unwrapped.tail.value = 1
+    env.restore(start)
+    assert env.unwrapped.tail.value == 0
+
+
+def test_windows_and_files_are_left_alone(tmp_path):
+    with open(tmp_path / "log.txt", "w") as file:
+        env = SnapshotWrapper(gym.make("CartPole-v1", render_mode="rgb_array"))
+        env.unwrapped.log = file
+        env.reset(seed=0)
+        env.check()
+        start = env.save()
+        picture = env.render()
+        screen = env.unwrapped.screen
+        file.write("a line")
+        play(env, [1] * 5)
+        env.restore(start)
+        assert env.unwrapped.screen is screen is not None
+        assert np.array_equal(env.render(), picture)
+    assert (tmp_path / "log.txt").read_text() == "a line"
+
+
+def holding(make, advance=Walk.advance):
+    return walk(advance, lambda self: setattr(self, "parts", {"x": make()}))
+
+
+def bump(self, action):
+    self.parts["x"].value += 1
+    return self.position
+
+
+class Hidden:
+    total = 0
+
+
+TOTAL = 0
+
+
+def advance_global(self, action):
+    global TOTAL
+    TOTAL += action + 1
+    return TOTAL
+
+
+def advance_class(self, action):
+    type(self).count += 1
+    return self.count if self.t == self.length else 0  # shows only at the episode's end
+
+
+@pytest.mark.parametrize(
+    ("cls", "named"),
+    [
+        (holding(lambda: (i for i in range(9))), "Custom.parts['x']` is a `generator"),
+        (holding(itertools.count), "Custom.parts['x']` is a `count"),
+        (holding(lambda: ctypes.c_void_p(8)), "Custom.parts['x']` is a `c_void_p"),
+        (holding(ctypes.c_int, bump), "Custom.parts['x']` is a `c_int` object, which has changed"),
+        (walk(advance_global), "`TOTAL` (a global)"),
+        (walk(advance_class, count=0), "`Custom.count` (a class attribute)"),
+        (walk(lambda self, _: os.urandom(4)[0] + os.urandom(1)[0] / 256), "snapshot_noisy"),
+    ],
+)
+def test_state_out_of_reach_is_refused(cls, named):
+    with pytest.raises(SnapshotError) as error:
+        check_snapshots(gym.wrappers.RecordEpisodeStatistics(cls()))
+    for part in ("snapshot Custom ", named, "get_snapshot_state", "set_snapshot_state", "max_searches=0"):
+        assert part in str(error.value)
+
+
+def test_a_socket_is_refused_unless_it_is_declared_no_state():
+    first, second = socket.socketpair()
+    with first, second:
+        with pytest.raises(SnapshotError, match=r"Custom\.parts\['x'\]` is a `socket"):
+            check_snapshots(holding(lambda: first)())
+        assert check_snapshots(type("Logs", (holding(lambda: first),), {"snapshot_ignore": ("parts",)})()).deterministic
+
+
+def test_a_file_that_is_read_step_by_step_is_refused(tmp_path):
+    (tmp_path / "data").write_bytes(bytes(range(256)) * 20)
+    with open(tmp_path / "data", "rb") as file, pytest.raises(SnapshotError, match=r"parts\['x'\]` \(an open file"):
+        check_snapshots(holding(lambda: file, lambda self, _: self.parts["x"].read(1)[0])())
+
+
+def test_the_wrapper_at_fault_is_the_one_named():
+    class Leaky(gym.ActionWrapper):
+        def action(self, action):
+            Hidden.total += 1
+            return (action + Hidden.total // 5) % 3
+
+    with pytest.raises(SnapshotError, match="Cannot snapshot Leaky "):
+        check_snapshots(gym.wrappers.TimeLimit(Leaky(Walk()), 10))
+
+
+def test_a_generator_that_appears_late_is_refused_then():
+    env = SnapshotWrapper(Walk())
+    env.reset()
+    env.check()
+    env.unwrapped.script = iter([1, 2])
+    with pytest.raises(SnapshotError, match=r"Walk\.script"):
+        env.save()
+
+
+def test_a_constant_object_written_in_c_is_accepted():
+    cls = holding(lambda: KDTree(np.eye(2)), lambda self, _: self.parts["x"].query([self.position, 0])[0])
+    assert_detours_change_nothing(cls)
