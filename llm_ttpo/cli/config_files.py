@@ -40,7 +40,10 @@ def parse_yaml(text: str, name: str) -> Any:
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
         remedy = "Indent with spaces, and put text that has a colon or a backslash in single quotes."
-        remedy = "Keep one." if "set twice" in str(error.problem) else remedy
+        if "set twice" in str(error.problem):
+            remedy = "Keep one."
+        elif "\xa0" in text:
+            remedy = "Replace the file's no-break spaces with plain ones."
         raise ValueError(f"{name}, line {line}: {error.problem}. {remedy}") from None
     except yaml.YAMLError as error:
         raise ValueError(f"{name} is not valid YAML: {error}") from None

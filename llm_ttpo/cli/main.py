@@ -56,13 +56,12 @@ def build_parser() -> argparse.ArgumentParser:
         for field in (field for cls in (CommonOptions, DataOptions, *classes) for field in dataclasses.fields(cls)):
             if field.name not in unused:
                 default = "" if field.default is None else f" Default: {str(field.default).lower()}."
+                count: dict[str, Any] = {"nargs": "?", "const": True}
+                if str(field.type).startswith("list"):
+                    count = {"nargs": "+", "action": "extend"}
+                meaning = field.metadata["help"] + default
                 command.add_argument(
-                    f"--{field.name}",
-                    nargs="+" if str(field.type).startswith("list") else "?",
-                    const=None if str(field.type).startswith("list") else True,
-                    default=argparse.SUPPRESS,
-                    metavar="VALUE",
-                    help=field.metadata["help"] + default,
+                    f"--{field.name}", default=argparse.SUPPRESS, metavar="VALUE", help=meaning, **count
                 )
     return parser
 

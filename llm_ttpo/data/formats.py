@@ -48,6 +48,7 @@ def parse_rows(data: bytes, name: str, source: Source) -> Iterator[Row]:
         except (OSError, EOFError, zlib.error) as error:
             raise ValueError(f"{name} is a damaged gzip file ({error}). Copy or download it again.") from None
     if data.startswith(b"PAR1"):
+        _refuse_split(name, source)
         return _parquet_rows(data, name)
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise ValueError(f"{name} is a spreadsheet or a zip archive. Save it as 'CSV UTF-8', or unpack it.")
@@ -55,6 +56,14 @@ def parse_rows(data: bytes, name: str, source: Source) -> Iterator[Row]:
     text = decode(data, name, source.encoding, remedy)
     is_json = re.match(r"\s*[\[{]", text) or name.lower().removesuffix(".gz").endswith((".json", ".jsonl"))
     return _json_rows(text, name, source) if is_json else _csv_rows(text, name, source)
+
+
+def _refuse_split(name: str, source: Source) -> None:
+    """Ignoring the option would train on every row."""
+    if source.split is not None:
+        raise ValueError(
+            f"{name} has no split named {source.split!r}. Remove `split`, or choose rows by a column with `where`."
+        )
 
 
 def _parquet_rows(data: bytes, name: str) -> Iterator[Row]:
@@ -99,6 +108,8 @@ def json_values(text: str, name: str, **options: Any) -> Iterator[tuple[int, Any
 
 def _json_rows(text: str, name: str, source: Source) -> Iterator[Row]:
     for line, value in json_values(text, name, parse_int=TypedNumber, parse_float=TypedNumber):
+        if not (isinstance(value, dict) and source.split in value):
+            _refuse_split(name, source)
         records = _records_in(value, name, source)
         for number, record in enumerate(records, 1):
             place = f"{name}, line {line}" if record is value else f"{name}, item {number}"
@@ -140,6 +151,7 @@ def choose_split(splits: list[str], source: Source) -> str:
 
 
 def _csv_rows(text: str, name: str, source: Source) -> Iterator[Row]:
+    _refuse_split(name, source)
     csv.field_size_limit(max(csv.field_size_limit(), min(len(text), 2**31 - 1)))
     separator, title_lines = _find_header(text, name, source)
     lines = io.StringIO(text)

@@ -12,6 +12,7 @@ import os
 import signal
 import sys
 import time
+import zlib
 from collections.abc import Iterator
 from typing import Any
 
@@ -49,25 +50,30 @@ def constants(expression: Any) -> Iterator[Any]:
             yield from constants(part)
 
 
-def leading_zeros(*expressions: Any) -> int:
+@functools.lru_cache(maxsize=4096)
+def leading_zeros(latex: str) -> int:
     """The most zeros after the decimal point in any constant."""
     import mpmath
 
-    values = [value for expression in expressions for value in constants(expression) if 0 < value < 1]
-    return int(min(MAX_LEADING_ZEROS, max((-mpmath.log10(value) for value in values), default=0)))
+    small = [value for value in constants(parse(latex)) if 0 < value < 1]
+    return int(min(MAX_LEADING_ZEROS, max((-mpmath.log10(value) for value in small), default=0)))
 
 
-def plain_number(expression: Any) -> Any:
-    """The value of a finite number that is no percentage, with its decimals taken as exact; else None."""
+@functools.lru_cache(maxsize=4096)
+def sample_value(latex: str) -> Any:
+    """The real value of a formula, with an arbitrary number for each variable and decimals taken as exact; or None."""
     import sympy
 
-    if not isinstance(expression, sympy.Expr) or not expression.is_number or expression.has(sympy.UnevaluatedExpr):
+    formula = parse(latex)
+    # math-verify has rules of its own for a lone symbol and for a percentage.
+    if not isinstance(formula, sympy.Expr) or formula.is_Symbol or formula.has(sympy.UnevaluatedExpr):
         return None
+    point = {s: sympy.Rational(1000 + zlib.crc32(s.name.encode()) % 997, 1009) for s in formula.free_symbols}
     with sympy.evaluate(False):
-        exact = expression.xreplace({part: sympy.Rational(str(part)) for part in expression.atoms(sympy.Float)})
+        exact = formula.xreplace({part: sympy.Rational(str(part)) for part in formula.atoms(sympy.Float)})
     try:
-        value = exact.evalf(50, strict=True)
-    except sympy.PrecisionExhausted:  # too close to 0 to tell
+        value = exact.evalf(50, subs=point, strict=True)
+    except (sympy.PrecisionExhausted, ValueError, TypeError):  # too close to 0 to tell, or not a plain function
         return None
     return value if value.is_Float or value == 0 else None
 
@@ -79,17 +85,16 @@ def equal(gold_latex: str, answer_latex: str) -> bool:
     gold, answer = parse(gold_latex), parse(answer_latex)
     if gold is None or answer is None:
         return False
-    gold_value, answer_value = plain_number(gold), plain_number(answer)
+    zeros = max(leading_zeros(gold_latex), leading_zeros(answer_latex))
+    gold_value, answer_value = sample_value(gold_latex), sample_value(answer_latex)
     if gold_value is not None and answer_value is not None:
         # Most wrong answers end here, without a symbolic simplification.
         gap, size = abs(gold_value - answer_value), max(abs(gold_value), abs(answer_value))
         if gap > size / 10 ** (DECIMAL_PLACES - 1):
             return False
-        if gold.has(sympy.Float) or answer.has(sympy.Float):
-            tolerance = sympy.Rational(1, 2 * 10 ** (DECIMAL_PLACES + leading_zeros(gold, answer)))
-            return bool(gap <= max(tolerance, size / 10**45))
+        if gold.is_number and answer.is_number and (gold.has(sympy.Float) or answer.has(sympy.Float)):
+            return bool(gap <= max(sympy.Rational(1, 2 * 10 ** (DECIMAL_PLACES + zeros)), size / 10**45))
     # math-verify's tolerances are absolute, so all small numbers would be equal to each other.
-    zeros = leading_zeros(gold, answer)
     return math_verify.verify(
         gold, answer, float_rounding=DECIMAL_PLACES + zeros, numeric_precision=15 + zeros, timeout_seconds=None
     )

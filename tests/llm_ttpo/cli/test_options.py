@@ -55,7 +55,17 @@ def test_yaml_values_mean_what_they_say(encoding, newline):
 def test_flags_win_over_a_config_which_wins_over_its_base():
     found = options(
         *["train", "--max-steps", "3", "--use_vllm=false", "--log_completions", "--branch_no_later_than", "null"],
-        *["--train_data", "a.csv", "{path: b, split: test}", "--report_to", "none", "--reward_weights", "1", "-0.5"],
+        *[
+            "--train_data",
+            "a.csv",
+            "--train_data",
+            "{path: b, split: test}",
+            "--report_to",
+            "none",
+            "--reward_weights",
+            "1",
+            "-0.5",
+        ],
         config="extends: qwen3-8b\ntrain: {max_steps: 7, epsilon: 0.1}\ndata:\n",
     )
     expected = {"max_steps": 3, "use_vllm": False, "log_completions": True, "branch_no_later_than": None}
@@ -111,6 +121,7 @@ def test_the_recipes_hold_the_papers_settings(model):
         ("search", "search:\n\tbudget: 1", "my.yaml, line 2: "),
         ("search", 'search: {branch_no_later_than: "\\boxed"}', "single quotes"),
         ("search", "search: !!python/object/apply:os.getcwd []", "could not determine a constructor"),
+        ("search", "search:\n  top_p:\xa00.9\n  budget: 1", "no-break spaces"),
         ("search", "extends: my.yaml", "extends itself"),
         ("search", "", "not options"),
     ],

@@ -112,6 +112,9 @@ def test_a_legacy_code_page_is_named_not_guessed(load):
         ("a.csv", "problem;answer\nq;3,5\n", {}, "Set `decimal_comma`"),
         ("a.csv", "problem,answer\nq,1\n", {"encoding": "ansi-ish"}, "encoding='ansi-ish' is unknown"),
         ("a.csv", "problem,answer\nq,1\n", {"where": {"answer": 2}}, "no row has answer in ['2']; it has ['1']"),
+        ("a.csv", table(), {"split": "train"}, "no split named 'train'"),
+        ("a.jsonl", LINES, {"split": "train"}, "no split named 'train'"),
+        ("a.parquet", parquet(RECORDS), {"split": "train"}, "no split named 'train'"),
         ("a.xlsx", b"PK\x03\x04...", {}, "Save it as 'CSV UTF-8'"),
         ("a.parquet", parquet(RECORDS)[:-20], {}, "damaged Parquet"),
         ("a.gz", gzip.compress(LINES.encode())[:-20], {}, "damaged gzip"),
@@ -133,6 +136,10 @@ def test_a_mistyped_path_is_not_looked_up_on_the_hub(path, monkeypatch):
     monkeypatch.delattr(datasets, "load_dataset_builder")
     with pytest.raises(FileNotFoundError, match="does not exist"):
         load_problems(path)
+
+
+def test_a_split_of_a_json_file(load):
+    assert pairs(load("a.json", json.dumps({"train": RECORDS[:2], "test": RECORDS[2:]}), split="test")) == PAIRS[2:]
 
 
 def test_decimal_commas_are_read_as_told(load):
