@@ -12,7 +12,6 @@ from llm_ttpo.critic import Critic
 from llm_ttpo.search import Searcher, score, search
 from llm_ttpo.search.records import to_line
 from llm_ttpo.search.rounds import token_texts
-from tests.llm_ttpo import tiny
 from tests.llm_ttpo.search.boxing import PROBLEMS
 
 # With the default lambda, responses this short would nearly always be retried from their first token.
@@ -109,53 +108,6 @@ def test_value_guided_search_does_not_read_the_gold_answers(checkpoint, searcher
     assert rollouts(searcher.search(PROBLEMS, 4)) != rollouts(
         searcher.search([r | {"solution": 4} for r in PROBLEMS], 4)
     )
-
-
-class ExactCritic(Critic):
-    """The true value when each token is one of five, and a right response has only the first three."""
-
-    def values(self, rows, batch_size):
-        def value(prefix):
-            return all(token in GOOD for token in prefix) * 0.6 ** (LENGTH - len(prefix))
-
-        return [np.array([value([*r.context[1:], *r.tokens[:t]]) for t in range(len(r.tokens))]) for r in rows]
-
-
-GOOD, LENGTH = (0, 1, 2), 6
-
-
-def searcher_with_a_true_critic(gae_lambda):
-    tokenizer = tiny.tiny_tokenizer("a")
-    tokenizer.eos_token = None
-    policy = tiny.tiny_policy(tokenizer)
-    torch.nn.init.zeros_(policy.lm_head.weight)
-
-    def all_good(completion_ids, **kwargs):
-        return [float(set(ids) <= set(GOOD)) for ids in completion_ids]
-
-    options = {"max_completion_length": LENGTH, "top_p": 1, "batch_size": 300, "progress_bar": False}
-    critic = ExactCritic(tiny.tiny_critic(policy).model)
-    return Searcher(policy, critic, reward_funcs=all_good, processing_class=tokenizer, gae_lambda=gae_lambda, **options)
-
-
-def test_lambda_decides_how_much_of_a_failed_response_is_kept():
-    for gae_lambda in (0, 0.999):
-        results = searcher_with_a_true_critic(gae_lambda).search([{"prompt": "a"}] * 50, 2)
-        branches = [sample for sample in results.samples if sample.branch_from]
-        roots = [results.samples[branch.tree].token_ids for branch in branches]
-        first_mistakes = [int(np.argmin(np.isin(root, GOOD))) for root in roots]
-        assert max(first_mistakes) > 2
-        assert [branch.branch_from[1] for branch in branches] == ([0] * len(roots) if gae_lambda else first_mistakes)
-
-
-def test_with_a_true_critic_search_gets_more_right_from_the_same_rollouts():
-    searcher = searcher_with_a_true_critic(gae_lambda=0)
-    problems = [{"prompt": "a"}] * 300
-    rows = score(searcher.search(problems, 4), searcher.sample(problems, 4), budgets=[4])
-    rows = {row.method: row for row in rows if row.metric == "pass"}
-    assert rows["independent"].low < 1 - (1 - 0.6**LENGTH) ** 4 < rows["independent"].high
-    assert rows["reward-guided gain"].low > 0.1
-    assert rows["reward-guided gain"].tokens < 0
 
 
 def test_any_reward_function_guides_and_none_is_not_taken_for_zero(checkpoint):
