@@ -15,8 +15,9 @@ from sb3_ttpo.snapshots.hooks import Hook
 from sb3_ttpo.snapshots.probe import Mismatch, Subject, equal
 from sb3_ttpo.snapshots.registry import declaration_of
 from sb3_ttpo.snapshots.surroundings import namespaces_of
+from sb3_ttpo.snapshots.tables import is_large
 
-_DATA = (int, float, str, list, dict, set, tuple, np.ndarray, np.generic)
+_DATA = (Iterator, int, float, str, list, dict, set, tuple, np.ndarray, np.generic)
 
 
 class Witness:
@@ -100,7 +101,7 @@ class Witness:
 
 def _digest(value: Any) -> int | None:
     try:
-        return hash(pickle.dumps(value))
+        return None if is_large(value) else hash(pickle.dumps(value))
     except Exception:  # pickling fails with errors of every type
         return None
 

@@ -25,6 +25,7 @@ from sb3_ttpo.snapshots.tables import Table, find_tables, is_large, read_only
 _THOROUGH = Plan(windows=(6, 1, 1, 12, 1, 1, 1, 40, 1, 1, 1, 400), noise_steps=1500)
 _STOCK = Plan(windows=(4, 1, 24), noise_steps=600)  # library classes only, which our tests cover
 _BRIEF = Plan(windows=(4, 12), noise_steps=64)  # a further env of a kind that has just been checked
+_QUICK_LOOK_BYTES = 1 << 25
 
 
 class _EnvSubject:
@@ -72,7 +73,7 @@ class _EnvSubject:
 
     def _look_at_tables(self) -> None:
         """Containers cannot be made read-only, so a reset could hide that they were written to."""
-        if any(table.size < 1 << 24 and not table.views and table.has_changed() for table in self.tables):
+        if any(table.size < _QUICK_LOOK_BYTES and not table.views and table.has_changed() for table in self.tables):
             raise Mismatch("a large attribute changed")
 
 
@@ -126,9 +127,9 @@ def no_trace(snapshots: EnvSnapshots) -> Iterator[None]:
 
 def check_env(snapshots: EnvSnapshots, brief: bool = False) -> SnapshotReport:
     """Raise `SnapshotError` unless the env restores exactly, and tell whether it is deterministic."""
-    plan = _BRIEF if brief else _STOCK if snapshots.is_stock else _THOROUGH
     snapshots.leave_out([])
     tables = find_tables(snapshots.survey(), set(snapshots.shared))
+    plan = _BRIEF if brief and not tables else _STOCK if snapshots.is_stock else _THOROUGH
     while True:
         snapshots.leave_out(tables)
         try:

@@ -101,7 +101,7 @@ class StateGraph:
     def locate(self, roots: Sequence[Any], error: OutOfReach) -> tuple[str, str]:
         """The layer that holds the object at fault, and a sentence that names the attribute."""
         for node in self.survey(roots):
-            if node.obj is error.culprit:
+            if node.obj is error.culprit or (isinstance(node.obj, np.ndarray) and node.obj.base is error.culprit):
                 return node.layer, f"`{node.path}` {error.problem}"
         return type(roots[-1]).__name__, f"an attribute that it held earlier {error.problem}"
 

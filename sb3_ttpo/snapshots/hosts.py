@@ -8,6 +8,7 @@ import gymnasium as gym
 
 from sb3_ttpo.snapshots.env import EnvSnapshots, leave_shared_objects_alone
 from sb3_ttpo.snapshots.env_check import check_env, no_trace, surroundings_of
+from sb3_ttpo.snapshots.mujoco_state import Detail
 from sb3_ttpo.snapshots.probe import SnapshotReport
 from sb3_ttpo.snapshots.registry import declaration_of
 
@@ -29,9 +30,11 @@ class Host(EnvSnapshots):
         """Whether a layer is declared to have noise that no seed controls."""
         return any(declaration_of(type(layer)).noisy for layer in self.layers)
 
-    def check(self, brief: bool) -> SnapshotReport:
-        """The env's self-check."""
-        return check_env(self, brief)
+    def check(self, detail_of_twin: Detail | None) -> tuple[SnapshotReport, Detail]:
+        """The env's self-check, and the MuJoCo detail that it needs. It is brief if an env built alike has passed."""
+        if detail_of_twin is not None:
+            self.set_mujoco_detail(max(detail_of_twin, self.mujoco_detail))
+        return check_env(self, brief=detail_of_twin is not None), self.mujoco_detail
 
     def begin_trial(self) -> None:
         """From here to `end_trial`, nothing leaves a trace."""

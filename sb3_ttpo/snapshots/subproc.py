@@ -7,6 +7,7 @@ messages between SB3's ``SubprocVecEnv`` and its workers.
 
 import contextlib
 import itertools
+import os
 import pickle
 import select
 import signal
@@ -23,6 +24,7 @@ from sb3_ttpo.snapshots import registry
 from sb3_ttpo.snapshots.worker import ENTRY, Answer, Installer, Loaded, Request
 
 _CLOSE_SECONDS = 5.0  # for a step that is under way
+_QUIET_SECONDS = 0.25  # for the rest of a message that has begun to arrive
 _EXIT_SECONDS = 120.0  # for `env.close()`, which may be writing a video
 
 _numbers = itertools.count()
@@ -87,15 +89,22 @@ class _Pipe:
         if self.freed:
             self.requests.append(("free", [self.freed.popleft() for _ in range(len(self.freed))]))
 
+    def _drop_torn_message(self) -> None:
+        """Ctrl-C can come between the length of a message and its body. Windows pipes keep messages whole."""
+        while self._poll is not None and self.connection.poll(_QUIET_SECONDS):
+            if not os.read(self.connection.fileno(), 1 << 16):
+                break
+        self._torn = False
+
     def _send(self, message: Any) -> None:
         try:
+            if self._torn:
+                self._drop_torn_message()
             self.connection.send(message)
         except ConnectionError as error:
             raise self._death() from error
 
     def _receive(self, timeout: float | None = None) -> Any:
-        if self._torn:
-            raise EOFError(f"An interrupt cut a message from the worker of env {self.index} in two. Use a new VecEnv.")
         # Forked workers inherit each other's pipes, so a dead worker's pipe may never reach its end.
         if self._poll is None:
             ready: list[Any] = wait([self.connection, self.process.sentinel], timeout)

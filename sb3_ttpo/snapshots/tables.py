@@ -23,7 +23,7 @@ MIN_ITEMS = 20_000  # of a container with all that is nested in it, or cells of 
 _MIN_ARRAYS = 16
 _BLOCK_BYTES = 1 << 20
 _MAX_BLOCKS = 256  # a larger array is sampled, since it may be mapped from a file of any size
-_BYTES_PER_ITEM = 128  # looking at a Python object takes about as long as a checksum of this many bytes
+_BYTES_PER_ITEM = 256  # looking at a Python object takes about as long as a checksum of this many bytes
 _BYTES_PER_VISIT = 8 << 20
 _CONTAINERS = (list, tuple, dict, set, frozenset)
 
@@ -35,7 +35,11 @@ class _Probe(NamedTuple):
 
 
 def _checksum(array: np.ndarray, rows: slice) -> int:
-    return zlib.crc32(bytes_of(array[rows]))
+    """Sums of words along both sides of a rectangle: faster than a CRC of it all, and still changed by a shuffle."""
+    memory = bytes_of(array[rows])
+    body = len(memory) // 4096 * 4096
+    words = np.frombuffer(memory[:body], np.uint64).reshape(-1, 512)
+    return zlib.crc32(b"".join([words.sum(axis=0).tobytes(), words.sum(axis=1).tobytes(), memory[body:]]))
 
 
 def _frame_checksum(frame: Any, rows: slice) -> int:
@@ -78,7 +82,7 @@ class Table:
             flat, cost = obj.ravel(order="K") if obj.flags.forc else obj, min(obj.nbytes, _BLOCK_BYTES)
             return [_Probe(obj, partial(_checksum, flat, rows), cost) for rows in _blocks(len(flat), obj.nbytes)]
         if isinstance(kind_of(type(obj)), Frame):
-            cost = 16 * min(self.size, _BLOCK_BYTES)
+            cost = 32 * min(self.size, _BLOCK_BYTES)
             return [_Probe(obj, partial(_frame_checksum, obj, rows), cost) for rows in _blocks(len(obj), self.size)]
         groups = [self.backup[start : start + 3000] for start in range(0, len(self.backup), 3000)]
         return [_Probe(obj, partial(_unchanged, group), self.size // len(groups)) for group in groups]

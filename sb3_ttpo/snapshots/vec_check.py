@@ -25,11 +25,12 @@ _NOT_COPIED = ("class_attributes", "envs", "remotes", "work_remotes", "processes
 def check_stack(snapshots: "VecSnapshot") -> SnapshotReport:
     """See `VecSnapshot.check`."""
     leave_shared_objects_alone([host for host in snapshots.hosts if isinstance(host, Host)])
-    reports, seen = [], set()
+    reports = []
+    details: dict[Any, Any] = {}
     for host in snapshots.hosts:
         signature = host.signature()
-        reports.append(host.check(signature in seen))
-        seen.add(signature)
+        report, details[signature] = host.check(details.get(signature))
+        reports.append(report)
     layers = [rows.layer for rows in snapshots.rows if isinstance(rows, (DeclaredRows, GuessedRows))]
     if not _is_from_library(snapshots.layers[-1]) and snapshots.layers[-1] not in layers:
         layers.append(snapshots.layers[-1])

@@ -1,12 +1,21 @@
 """Envs in plain Python are restored with no help, or refused with a reason."""
 
+import array
 import ctypes
 import dataclasses
+import functools
 import itertools
+import logging
+import operator
 import os
+import queue
 import random
+import re
 import socket
+import threading
 from collections import Counter, OrderedDict, defaultdict, deque, namedtuple
+from decimal import Decimal
+from pathlib import Path
 from types import SimpleNamespace
 
 import gymnasium as gym
@@ -16,6 +25,8 @@ import pygame
 import pytest
 import torch
 from gymnasium.utils import EzPickle
+from matplotlib.figure import Figure
+from scipy import sparse, stats
 from scipy.spatial import KDTree
 
 from sb3_ttpo.snapshots import SnapshotError, SnapshotWrapper, check_snapshots
@@ -96,6 +107,46 @@ def test_state_in_every_usual_place():
     _, env = assert_detours_change_nothing(Everything, detour=5)
     assert env.unwrapped.left.base is env.unwrapped.buffer is env.unwrapped.alias
     assert env.unwrapped.body.owner is env.unwrapped
+
+
+@pytest.mark.parametrize(
+    ("make", "change"),
+    [
+        (lambda: np.zeros(3, [("x", float), ("n", int)]), lambda a: a["n"].fill(1)),
+        (lambda: np.zeros(()), lambda a: a.fill(1)),
+        (lambda: np.zeros(2000, "datetime64[s]"), lambda a: a.put(5, 9)),
+        (lambda: np.zeros((90, 91), bool)[::-1], lambda a: a.fill(True)),
+        (lambda: np.ma.array([1.0, 2.0], mask=[0, 0]), lambda a: a.__setitem__(0, np.ma.masked)),
+        (lambda: np.array(["ab", "c"]), lambda a: a.put(0, "z")),
+        (lambda: sparse.lil_array((3, 3)), lambda a: a.__setitem__((1, 1), 2)),
+        (lambda: pd.Series([1.0, 2.0]), lambda a: a.__setitem__(5, 1.0)),
+        (lambda: array.array("i", [1]), lambda a: a.append(2)),
+        (lambda: pygame.Vector2(0, 1), lambda a: a.rotate_ip(30)),
+        (queue.Queue, lambda a: a.put(1)),
+    ],
+)
+def test_less_usual_containers(make, change):
+    def content(obj):
+        return str(obj.queue if isinstance(obj, queue.Queue) else obj.tolist() if isinstance(obj, np.ndarray) else obj)
+
+    env = SnapshotWrapper(holding(make)())
+    start, obj = env.save(), env.unwrapped.parts["x"]
+    change(obj)
+    assert content(obj) != content(make())
+    env.restore(start)
+    assert content(obj) == content(make())
+
+
+def test_harmless_objects_do_not_get_in_the_way():
+    def make():
+        return [
+            *(logging.getLogger("env"), threading.Lock(), Figure(), torch.nn.Linear(1, 1), re.compile("a"), Path(".")),
+            *(stats.norm(), np.broadcast_to(1.0, (3,)), np.zeros(0), np.sum, np.add, len, {}.keys(), Decimal(1)),
+            *(pd.Timestamp(0), pd.date_range("2020", periods=3), pd.Categorical(["a"]), list[int], operator.add),
+            *(np.random.default_rng(0).random, functools.cache(abs), operator.itemgetter(0), np.iinfo(np.int8)),
+        ]
+
+    assert_detours_change_nothing(holding(make))
 
 
 def test_a_deep_chain_of_objects_does_not_overflow_the_stack():

@@ -43,7 +43,7 @@ def workers():
 
 
 @BOTH
-@pytest.mark.parametrize("env_id", ["CartPole-v1", "LunarLander-v3"])
+@pytest.mark.parametrize("env_id", ["CartPole-v1", pytest.param("LunarLander-v3", marks=pytest.mark.slow)])
 def test_the_trunk_goes_on_and_the_other_env_is_untouched(workers, cls, env_id):
     assert_vec_detours_change_nothing(
         lambda: VecFrameStack(workers(env_id, cls, env_kwargs={"max_episode_steps": 14}), 2)
@@ -150,6 +150,22 @@ def test_a_dead_worker_gives_an_error_and_the_other_leaves_its_branch(workers, c
     if cls is SnapshotSubprocVecEnv:
         venv.close()
         assert venv.processes[other].exitcode == 0
+
+
+def test_an_interrupt_in_the_middle_of_a_message(workers):
+    venv = workers(cls=SnapshotSubprocVecEnv)
+    venv.reset()
+    connection = venv.remotes[0].connection
+
+    def read_the_length_only():
+        del connection.recv_bytes
+        os.read(connection.fileno(), 4)
+        raise KeyboardInterrupt
+
+    connection.recv_bytes = read_the_length_only
+    with pytest.raises(KeyboardInterrupt):
+        venv.step(ONES)
+    assert venv.get_attr("t") == [1, 1]
 
 
 def test_workers_outlive_ctrl_c(workers):

@@ -51,7 +51,7 @@ class Painter(Walk):
     """A large grid that is state, next to a larger table that is not."""
 
     def build(self):
-        self.grid, self.prices = np.zeros((400, 400)), np.ones(500_000)
+        self.grid, self.prices = np.zeros((400, 400)), np.linspace(2, 1, 500_000)
 
     def begin(self):
         self.grid.fill(0)
@@ -95,12 +95,13 @@ def test_a_large_list_that_changes_is_exact():
     assert_detours_change_nothing(walk(advance, lambda self: setattr(self, "cells", [0] * 30_000)))
 
 
-def test_a_table_that_changes_after_the_check_is_caught_at_the_restore():
+@pytest.mark.parametrize("change", [lambda prices: prices.put(-1, -prices[-1]), lambda prices: prices[7:9].sort()])
+def test_a_table_that_changes_after_the_check_is_caught_at_the_restore(change):
     env = SnapshotWrapper(Painter())
     env.reset(seed=0)
     env.check()
     start = env.save()
-    env.unwrapped.prices[-1] = 2
+    change(env.unwrapped.prices)
     with pytest.raises(SnapshotError, match=r"Painter\.prices"):
         env.restore(start)
 

@@ -16,7 +16,7 @@ from .test_python_envs import Everything
 from .test_simulators import RandomizedCheetah
 from .test_tables import Painter
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*fork")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:.*fork")]
 
 
 class Count(BaseCallback):
@@ -76,7 +76,6 @@ def test_every_transition_is_real_and_monitors_count_the_trunk(cls):
     venv.close()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [
