@@ -104,7 +104,7 @@ def _prepared(options: Options) -> preparation.Prepared:
         seed=data.shuffle_seed,
         system_prompt=inputs.system_prompt(data),
         chat_template_kwargs=options.get("chat_template_kwargs"),
-        maths_answers=options.get("reward_funcs") in (None, ["math_reward"]),
+        maths_answers="math_reward" in (options.get("reward_funcs") or ["math_reward"]),
     )
 
 

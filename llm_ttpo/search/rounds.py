@@ -98,6 +98,9 @@ def token_texts(tokenizer: Any, token_ids: list[int]) -> list[str]:
     """The text that each token adds. A character whose bytes lie in several tokens goes to the last of them."""
     try:
         stream, backend = DecodeStream(skip_special_tokens=True), tokenizer.backend_tokenizer
-        return [stream.step(backend, token) or "" for token in token_ids]
+        pieces = [stream.step(backend, token) or "" for token in token_ids]
+        # The stream holds text back while it ends in part of a character, as a response that was cut off may.
+        pieces[-1] += backend.decode(token_ids, skip_special_tokens=True)[sum(map(len, pieces)) :]
+        return pieces
     except Exception:  # no fast tokenizer, or a decoder that rewrites earlier text, which raises a bare Exception
         return tokenizer.batch_decode([[token] for token in token_ids], skip_special_tokens=True)

@@ -69,16 +69,21 @@ class _TreeView:
         self.members = results.trees[tree]
         self.samples = [results.samples[index] for index in self.members]
         self.forks: dict[int, dict[int, list[int]]] = defaultdict(lambda: defaultdict(list))
+        origins: list[tuple[int, int] | None] = []
         for rollout, sample in enumerate(self.samples):
-            if sample.branch_from is not None:
-                self.forks[sample.branch_from[0]][sample.branch_from[1]].append(rollout)
+            origin = sample.branch_from
+            if origin is not None:
+                if origin[1] == 0:  # step 0 of a branch is the state that it left from
+                    origin = origins[origin[0]] or origin
+                self.forks[origin[0]][origin[1]].append(rollout)
+            origins.append(origin)
         self.greedy_leaf = self.members.index(results.greedy(self.members[-1]))
         # For each rollout, how many of its tokens are on the greedy path.
         self.greedy_tokens = {self.greedy_leaf: len(self.samples[self.greedy_leaf].token_ids)}
-        origin = self.samples[self.greedy_leaf].branch_from
+        origin = origins[self.greedy_leaf]
         while origin is not None:
             self.greedy_tokens[origin[0]] = origin[1]
-            origin = self.samples[origin[0]].branch_from
+            origin = origins[origin[0]]
 
     def article(self) -> str:
         index = self.samples[0].problem

@@ -79,6 +79,7 @@ def test_the_papers_recipe_from_a_raw_csv_to_the_table_with_the_installed_wheel(
     assert table_in(run("evaluate", "--results", *files)) == table
 
 
+@pytest.mark.slow
 def test_evaluate_scores_independent_samples_and_search_reuses_them(run, model):
     flags = ["--model", model, *DATA[2:], *SMALL]
     output = run("evaluate", *flags, "--budget", "4")
@@ -94,6 +95,7 @@ def test_evaluate_scores_independent_samples_and_search_reuses_them(run, model):
         assert {row["budget"] for row in csv.DictReader(file)} == {"1", "2", "3"}
 
 
+@pytest.mark.slow
 def test_value_guided_search_answers_questions_that_have_no_gold_answers(run, model):
     Path("open.csv").write_text("problem\nWhat is 1 + 1?\nWhat is 2 + 1?\n")
     assert "No table" in run("search", "--model", model, "--eval_data", "open.csv", "--guidance", "value", *SMALL)
@@ -167,6 +169,7 @@ def test_help_lists_the_options(command, capsys):
     assert "--eval_data" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_help_does_not_wait_for_torch():
     done = subprocess.run(
         [sys.executable, "-X", "importtime", "-m", "llm_ttpo", "train", "--help"], capture_output=True

@@ -52,6 +52,7 @@ def test_the_interval_for_one_benchmark_is_agresti_coull(right):
     assert estimate == pytest.approx((right / 30, max(0, centre - margin), min(1, centre + margin)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["macro", "fractions", "paired"])
 def test_intervals_cover_the_truth_about_95_times_in_100(kind):
     rng = np.random.default_rng(0)

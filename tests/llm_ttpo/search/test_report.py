@@ -102,6 +102,7 @@ def test_scores_as_csv(baseline, tmp_path):
         assert [float(row["mean"]) for row in csv.DictReader(file)] == [row.mean for row in score(baseline)]
 
 
+@pytest.mark.slow
 def test_the_plot_draws_the_scores_and_takes_names_as_plain_text(tmp_path):
     name = r"$\frac{$ exam"  # as mathtext this would raise
     runs = [roots(method, [name] * 2, [[1, 2], [1, 1]], policy=method + name) for method in ("reward", "independent")]

@@ -7,6 +7,8 @@ from llm_ttpo.generation import TransformersGenerator
 from llm_ttpo.search import Results, Searcher
 from tests.llm_ttpo.search.boxing import PROBLEMS, save_checkpoint
 
+pytestmark = pytest.mark.slow
+
 SMALL = {"max_completion_length": 8, "gae_lambda": 0.0, "batch_size": 2, "progress_bar": False}
 
 

@@ -71,6 +71,7 @@ def test_the_second_round_retries_what_the_paper_says(checkpoint, guidance, gae_
     assert 0 < len(expected) < len(problems)
 
 
+@pytest.mark.slow
 def test_a_smaller_budget_is_the_start_of_a_larger_one(searcher):
     assert rollouts(searcher.search(PROBLEMS, budget=2)) == rollouts(searcher.search(PROBLEMS, budget=4))[:12]
 
@@ -125,6 +126,7 @@ def test_any_reward_function_guides_and_none_is_not_taken_for_zero(checkpoint):
     assert [(row.metric, row.problems) for row in score(results, budgets=[3])] == [("best", 3)]
 
 
+@pytest.mark.slow
 def test_no_branch_starts_after_the_first_box(checkpoint, searcher):
     def late_branches(results):
         prefixes = [results.prefix_tokens(s.tree, s.branch_from) for s in results.samples]
@@ -134,6 +136,7 @@ def test_no_branch_starts_after_the_first_box(checkpoint, searcher):
     assert late_branches(search(checkpoint, PROBLEMS * 3, 4, "value", branch_no_later_than=r"\boxed", **SMALL)) == 0
 
 
+@pytest.mark.slow
 def test_a_separate_policy_and_critic_search_as_the_checkpoint_does(checkpoint, searcher, tmp_path):
     policy, tokenizer = AutoModelForCausalLM.from_pretrained(checkpoint), AutoTokenizer.from_pretrained(checkpoint)
     policy.save_pretrained(tmp_path)
@@ -145,6 +148,7 @@ def test_a_separate_policy_and_critic_search_as_the_checkpoint_does(checkpoint, 
         search(tmp_path, PROBLEMS, **SMALL)
 
 
+@pytest.mark.slow
 def test_saved_adapters_are_applied(checkpoint, searcher, tmp_path):
     config = LoraConfig(task_type="CAUSAL_LM", target_modules="all-linear", init_lora_weights=False)
     torch.manual_seed(0)
@@ -188,3 +192,4 @@ def test_a_character_split_over_tokens_is_kept_whole():
     backend.pre_tokenizer, backend.decoder = pre_tokenizers.ByteLevel(add_prefix_space=False), decoders.ByteLevel()
     tokenizer = PreTrainedTokenizerFast(tokenizer_object=backend)
     assert token_texts(tokenizer, tokenizer.encode("2π ≈")) == ["2", "", "π", " ", "", "", "≈"]
+    assert token_texts(tokenizer, tokenizer.encode("2≈")[:-1]) == ["2", "", "\ufffd"]

@@ -1,4 +1,5 @@
 import os
+import re
 import shutil
 import subprocess
 from html.parser import HTMLParser
@@ -59,7 +60,7 @@ def test_the_page_shows_every_response_its_values_and_the_greedy_path():
     add(run, 0, r"a b c \boxed{2}", 0, [0.5, 0.5, 1, 0])
     add(run, 0, r"d e \boxed{3}", 0, tree=0, branch_from=(0, 1))
     add(run, 0, r"f \boxed{1}", 1, tree=0, branch_from=(1, 1))
-    add(run, 0, "g", 0, tree=0, branch_from=(0, 1))
+    add(run, 0, "g", 0, tree=0, branch_from=(1, 0))  # the same state as (0, 1)
     add(run, 0, "h", 0, tree=0, branch_from=(0, 0))
     add(run, 0, "i", 0, tree=0, branch_from=(0, 3))
     add(run, 0, "never searched", 1)
@@ -72,6 +73,7 @@ def test_the_page_shows_every_response_its_values_and_the_greedy_path():
         ["a g ", False, "reward 0 no answer"],
         ["h ", False, "reward 0 no answer"],
     ]
+    assert re.findall(r"rollout (\d) (?:goes on|branches) at token 1<", tree_html(run)) == ["0", "1", "3"]
     assert len(page.tokens) == 12  # a shared token is shown once
     assert dict(page.tokens) == {0: "background:#faa55f", 0.5: "background:#f7f7f7", 1: "background:#78b4eb"}
     assert Page(tree_html(run, trees=[1])).leaves[0][0] == "never searched "
