@@ -32,6 +32,7 @@ def whole_tokens(results, sample):
 
 
 @pytest.mark.parametrize("guidance", ["reward", "value"])
+@pytest.mark.slow
 def test_the_budget_is_exact_and_shared_and_each_record_is_true(checkpoint, searcher, guidance):
     results = searcher.search(PROBLEMS, budget=6, guidance=guidance)
     spent = Counter(sample.problem for sample in results.samples)
@@ -83,6 +84,7 @@ def test_the_baseline_has_k_whole_responses_to_each_problem_and_needs_no_critic(
     assert len({sample.text for sample in results.samples}) == 18
 
 
+@pytest.mark.slow
 def test_value_guided_search_does_not_read_the_gold_answers(checkpoint, searcher, tmp_path):
     output = tmp_path / "run.jsonl"
 
