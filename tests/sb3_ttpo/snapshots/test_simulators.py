@@ -31,8 +31,9 @@ CLASSIC = ["CartPole-v1", "Acrobot-v1", "MountainCar-v0", "MountainCarContinuous
 
 @pytest.mark.parametrize("env_id", CLASSIC + MUJOCO)
 def test_control_envs_are_exact_across_a_time_limit(env_id):
-    report, _ = assert_detours_change_nothing(partial(gym.make, env_id, max_episode_steps=17))
-    assert report.deterministic
+    # Without the check, which would hide a gap in the smallest MuJoCo snapshot by moving to a larger one.
+    _, env = assert_detours_change_nothing(partial(gym.make, env_id, max_episode_steps=17), check=False)
+    assert env.check().deterministic
 
 
 @pytest.mark.parametrize(
@@ -114,6 +115,7 @@ def paper_stack(game, **env_kwargs):
     return VecTransposeImage(VecFrameStack(venv, 4))
 
 
+@pytest.mark.slow
 def test_atari_across_a_lost_life_and_a_time_limit():
     make = partial(paper_stack, "Breakout", max_num_frames_per_episode=400)
     infos = assert_vec_detours_change_nothing(make, steps=100, every=8, detour=4)

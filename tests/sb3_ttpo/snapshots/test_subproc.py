@@ -50,6 +50,7 @@ def test_the_trunk_goes_on_and_the_other_env_is_untouched(workers, cls, env_id):
     )
 
 
+@pytest.mark.slow
 def test_an_unknown_vec_wrapper_over_workers(workers):
     assert_vec_detours_change_nothing(lambda: Smoothing(workers()))
 

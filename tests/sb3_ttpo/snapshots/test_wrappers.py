@@ -32,6 +32,7 @@ WRAPPERS = {
     "FrameStackObservation": partial(wrappers.FrameStackObservation, stack_size=3),
     "MaxAndSkipObservation": partial(wrappers.MaxAndSkipObservation, skip=3),
     "RecordEpisodeStatistics": wrappers.RecordEpisodeStatistics,
+    "RepeatAction": lambda env: wrappers.RepeatAction(env, 3),
     "RescaleAction": partial(wrappers.RescaleAction, min_action=np.float32(0), max_action=np.float32(1)),
     "StickyAction": partial(wrappers.StickyAction, repeat_action_probability=0.4, repeat_action_duration=(1, 3)),
     "TimeAwareObservation": wrappers.TimeAwareObservation,
@@ -69,6 +70,19 @@ def test_gymnasiums_atari_preprocessing():
         return wrappers.FrameStackObservation(wrappers.AtariPreprocessing(env, terminal_on_life_loss=True), 4)
 
     assert_detours_change_nothing(make, steps=80, every=16, detour=3)
+
+
+def test_collected_frames_are_the_trunks():
+    env = SnapshotWrapper(gym.make("CartPole-v1", render_mode="rgb_array_list"))
+    env.reset(seed=0)
+    env.step(0)
+    trunk = env.save()
+    env.set_in_branch(True)
+    env.step(1), env.reset()
+    env.restore(trunk)
+    env.set_in_branch(False)
+    env.step(0)
+    assert len(env.render()) == 3
 
 
 def test_running_statistics_go_on_and_the_discounted_return_goes_back():
