@@ -16,6 +16,8 @@ def discounted_sums(terms: Floats, discount: float) -> Floats:
     length = len(terms)
     if length <= _SHORT:
         return _triangle(discount)[:length, :length] @ terms
+    if discount == 1:
+        return terms[::-1].cumsum()[::-1]
     sums = terms.copy()
     reach = 1
     while reach < length and discount > 0:
