@@ -12,7 +12,7 @@ EXTRAS = {
     "atari": ["ale-py>=0.12.1,<0.13", "opencv-python-headless>=5.1,<6"],
     "box2d": ["gymnasium[box2d]"],
     "contrib": ["sb3-contrib>=2.9.2,<2.10"],
-    "zoo": ["rl_zoo3>=2.9.2,<2.10", "requests"],  # rl_zoo3.enjoy imports requests without declaring it
+    "zoo": ["rl_zoo3>=2.9.2,<2.10", "pyyaml", "requests"],  # rl_zoo3.enjoy needs requests but omits it
     "llm": [
         "trl>=1.20,<1.21",
         "transformers>=5.25,<5.28",
@@ -20,6 +20,8 @@ EXTRAS = {
         "datasets>=5.2,<6",
         "peft>=0.22,<0.23",
         "math-verify>=0.9,<0.10",
+        # Imported directly. The packages above decide their versions.
+        *("filelock", "fsspec", "mpmath", "pyarrow", "pyyaml", "sympy", "tokenizers"),
     ],
     "plots": ["matplotlib>=3.11,<4"],
 }
@@ -30,7 +32,11 @@ EXTRAS["dev"] = [
     "mkdocs>=1.6,<2",
     "mkdocs-material",
     "mkdocstrings[python]",
+    "moviepy",  # with pygame-ce, for the tests of video wrappers
     "mypy",
+    "pandas",
+    "psutil",
+    "pygame-ce",
     "pytest",
     "pytest-xdist",
     "ruff",
@@ -56,6 +62,7 @@ setup(
         "gymnasium>=1.4,<1.5",
         "numpy>=2.4,<3",
         "torch>=2.13,<3",
+        "cloudpickle>=3.1,<4",
         "threadpoolctl>=3.8,<4",
         "tqdm",  # with rich, for progress_bar=True
         "rich",

@@ -55,18 +55,21 @@ def report(results: dict[str, Any]) -> str:
     def ratio(times: dict[str, float], numerator: str, denominator: str) -> str:
         return f"{times[numerator] / times[denominator]:.2f}x" if {numerator, denominator} <= times.keys() else "-"
 
+    others = {"ttpo_no_search": "search off", "ttpo_torch": "torch path"}
+    if any("sbx" in measured["one core"]["us_per_step"] for measured in results["tasks"].values()):
+        others["sbx"] = "SBX"
     speed_rows, memory_rows = [], []
     for task, measured in results["tasks"].items():
         for threads in ("one core", "default threads"):
             times = measured[threads]["us_per_step"]
             speed_rows.append(
                 [task, threads, f"{times['ppo']:.0f}", f"{times['ttpo']:.0f}", f"**{ratio(times, 'ppo', 'ttpo')}**"]
-                + [ratio(times, "ppo", name) for name in ("ttpo_no_search", "ttpo_torch", "sbx")]
+                + [ratio(times, "ppo", name) for name in others]
                 + [ratio(times, "ttpo", "floor"), f"{measured[threads]['branch_share']:.1%}"]
             )
         peaks = measured["peak_mb"]
         memory_rows.append([task, str(peaks["ppo"]), str(peaks["ttpo"]), ratio(peaks, "ttpo", "ppo")])
-    speed_header = ["task", "threads", "PPO us/step", "TTPO us/step", "speed-up", "search off", "torch path", "SBX"]
+    speed_header = ["task", "threads", "PPO us/step", "TTPO us/step", "speed-up", *others.values()]
     tables = [
         table([*speed_header, "time / floor", "branch steps"], speed_rows),
         table(["task", "PPO peak MB", "TTPO peak MB", "ratio"], memory_rows),

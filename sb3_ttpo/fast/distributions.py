@@ -17,13 +17,14 @@ from sb3_ttpo.fast.network import FlatParameters
 
 _HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 _FEW_CHOICES = 32  # up to here, plain Python draws one action faster than NumPy does
+_SINGLE_ACTIONS = list(np.arange(_FEW_CHOICES, dtype=np.int64).reshape(-1, 1, 1))
 
 
 class Distribution(Protocol):
     """``outputs`` are the action head's, ``[batch, outputs]``. Actions are ``[batch, action_dim]``."""
 
-    def sample(self, outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Actions and their ``[batch]`` log-probabilities."""
+    def sample(self, outputs: np.ndarray) -> tuple[np.ndarray, Any]:
+        """Actions and their ``[batch]`` log-probabilities (for a batch of one, perhaps a plain number)."""
 
     def evaluate(self, outputs: np.ndarray, actions: np.ndarray) -> tuple[np.ndarray, Any]:
         """The ``[batch]`` log-probabilities, and the entropies (one number if they are all alike)."""
@@ -54,7 +55,7 @@ class Gaussian:
     def _log_normaliser(self) -> float:
         return sum(self._log_std.tolist()) + len(self._log_std) * _HALF_LOG_TWO_PI
 
-    def sample(self, outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def sample(self, outputs: np.ndarray) -> tuple[np.ndarray, Any]:
         self._noise.tensor(outputs.shape).normal_()
         noise = self._noise.array
         outputs += noise * np.exp(self._log_std)
@@ -92,24 +93,24 @@ class Categorical:
         probs /= total
         return logits, probs
 
-    def sample(self, outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def sample(self, outputs: np.ndarray) -> tuple[np.ndarray, Any]:
         # Each choice waits an exponential time with its probability as the rate, and the first to arrive wins.
         self._noise.tensor(outputs.shape).exponential_()
         if len(outputs) == 1 and outputs.size <= _FEW_CHOICES:
-            return self._sample_one(outputs[0].tolist(), self._noise.array[0].tolist())
+            return self._sample_one(outputs.tolist()[0], self._noise.array.tolist()[0])
         logits, probs = self._normalise(outputs)
         actions = (probs / self._noise.array.T).argmax(axis=0)
         return actions[:, None], logits[actions, self._columns]
 
     @staticmethod
-    def _sample_one(logits: list[float], waits: list[float]) -> tuple[np.ndarray, np.ndarray]:
+    def _sample_one(logits: list[float], waits: list[float]) -> tuple[np.ndarray, float]:
         top = max(logits)
         rates = [math.exp(logit - top) for logit in logits]
         action = 0
         for choice in range(1, len(rates)):
             if rates[choice] * waits[action] > rates[action] * waits[choice]:
                 action = choice
-        return np.array([[action]]), np.array([logits[action] - top - math.log(sum(rates))], dtype=np.float32)
+        return _SINGLE_ACTIONS[action].copy(), logits[action] - top - math.log(sum(rates))
 
     def evaluate(self, outputs: np.ndarray, actions: np.ndarray) -> tuple[np.ndarray, Any]:
         self._logits, self._probs = self._normalise(outputs)
@@ -128,7 +129,7 @@ class MultiCategorical:
     def __init__(self, sizes: Sequence[int]):
         self._parts = [(Categorical(), slice(*ends)) for ends in pairwise([0, *accumulate(map(int, sizes))])]
 
-    def sample(self, outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def sample(self, outputs: np.ndarray) -> tuple[np.ndarray, Any]:
         actions, log_probs = zip(*(part.sample(outputs[:, columns]) for part, columns in self._parts), strict=True)
         return np.concatenate(actions, axis=1), sum(log_probs[1:], log_probs[0])
 
@@ -148,7 +149,7 @@ class Bernoulli:
     def __init__(self) -> None:
         self._noise = _Noise()
 
-    def sample(self, outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def sample(self, outputs: np.ndarray) -> tuple[np.ndarray, Any]:
         softplus = np.logaddexp(0, outputs)
         self._noise.tensor(outputs.shape).uniform_()
         actions = (self._noise.array < np.exp(outputs - softplus)).astype(np.float32)

@@ -58,11 +58,12 @@ class NumpyEngine:
 
     def act(self, observations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         self._observations = observations
-        outputs, self._values = self._network.forward(self._features(observations))
+        outputs, self._values = self._network.predict(self._features(observations))
         self._actions, self._log_probs = self._distribution.sample(outputs)
         return self._actions.reshape(self._action_shape), self._values
 
     def step_locals(self) -> dict[str, Any]:
+        self._log_probs = np.asarray(self._log_probs, dtype=np.float32).reshape(-1)
         return {
             "obs_tensor": th.from_numpy(np.ascontiguousarray(self._observations)),
             "values": th.from_numpy(self._values[:, None]),
@@ -85,7 +86,7 @@ class NumpyEngine:
         buffer.full = buffer.pos == buffer.buffer_size
 
     def values(self, observations: np.ndarray) -> th.Tensor:
-        return th.from_numpy(self._network.forward(self._features(observations))[1][:, None])
+        return th.from_numpy(self._network.predict(self._features(observations))[1][:, None])
 
     def terminal_value(self, observation: Any) -> float:
         return self.values(self.policy.obs_to_tensor(observation)[0].numpy()).item()  # type: ignore[union-attr]

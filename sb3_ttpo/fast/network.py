@@ -1,6 +1,7 @@
 """SB3's two MLPs and their gradients, on one flat float32 vector that the torch parameters are views of."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -109,6 +110,46 @@ class _Tower:
                 d_hidden = d_hidden @ linear.weight
 
 
+class _SingleRow:
+    """The forward pass for one observation, where NumPy's overhead per call is nearly all of the cost.
+
+    It is laid out once as a list of calls that write to fixed arrays.
+    """
+
+    def __init__(self, n_features: int, towers: list[_Tower], heads: list[_Head]):
+        self._input = np.zeros(n_features, dtype=np.float32)
+        self._calls: list[Any] = []
+        latents: list[np.ndarray] = []
+        for tower in towers:
+            rows = [self._input]
+            for linear, is_tanh in zip(tower.linears, tower.is_tanh, strict=True):
+                stack, width, _ = linear.weight.shape
+                hidden = self._add_layer(list(linear.weight.reshape(len(rows), -1, len(rows[0]))), rows)
+                self._calls.append(partial(np.add, hidden, linear.bias.ravel(), hidden))
+                relu = partial(np.maximum, hidden, np.zeros_like(hidden), out=hidden)
+                self._calls.append(partial(np.tanh, hidden, hidden) if is_tanh else relu)
+                rows = list(hidden.reshape(stack, width))
+            latents += rows
+        self._output = self._add_layer([head.weight for head in heads], latents)
+        for head, part in zip(heads, (self._output[:-1], self._output[-1:]), strict=True):
+            self._calls.append(partial(np.add, part, head.bias, part))
+
+    def _add_layer(self, weights: list[np.ndarray], inputs: list[np.ndarray]) -> np.ndarray:
+        """Each weight times its input, end to end in one array."""
+        ends = np.cumsum([len(weight) for weight in weights])
+        output = np.zeros(ends[-1], dtype=np.float32)
+        for weight, row, part in zip(weights, inputs, np.split(output, ends[:-1]), strict=True):
+            self._calls.append(partial(weight.dot, row, part))
+        return output
+
+    def forward(self, features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        self._input[...] = features
+        for call in self._calls:
+            call()
+        output = self._output.copy()
+        return output[None, :-1], output[-1:]
+
+
 class Network:
     """The forward and backward pass of a standard ``MlpPolicy``. Building it moves the policy's parameters."""
 
@@ -119,6 +160,7 @@ class Network:
         self._towers = [_Tower(self.flat, nets) for nets in stacks]
         self._action_head = _Head(self.flat, policy.action_net)
         self._value_head = _Head(self.flat, policy.value_net)
+        self._single_row = _SingleRow(policy.features_dim, self._towers, [self._action_head, self._value_head])
         self._activations: list[list[np.ndarray]] = []
         self._ones = np.ones((1, 0), dtype=np.float32)
 
@@ -128,6 +170,10 @@ class Network:
         # The actor is first and the critic last, whether they share a tower or not.
         outputs = self._action_head.forward(activations[0][-1][0])
         return outputs, self._value_head.forward(activations[-1][-1][-1]).ravel()
+
+    def predict(self, features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """``forward``, when no ``backward`` follows."""
+        return self._single_row.forward(features) if len(features) == 1 else self.forward(features)
 
     def backward(self, d_outputs: np.ndarray, d_values: np.ndarray) -> None:
         """Write the gradient, given the loss's derivatives by the results of the last ``forward``."""

@@ -77,6 +77,23 @@ def test_the_gradient_and_the_logged_figures_are_autograds(actions, architecture
         np.testing.assert_allclose(epoch[:5], expected_epoch[:5], rtol=1e-5, atol=1e-6)
 
 
+@pytest.mark.parametrize("activation", [th.nn.Tanh, th.nn.ReLU])
+@pytest.mark.parametrize("architecture", ARCHITECTURES)
+@pytest.mark.parametrize("actions", ACTION_SPACES)
+def test_acting_draws_torchs_actions_for_one_env_or_several(actions, architecture, activation):
+    policy_kwargs = {"net_arch": ARCHITECTURES[architecture], "activation_fn": activation, "ortho_init": False}
+    policy = TTPO(
+        "MlpPolicy", noise_env(action_space=ACTION_SPACES[actions]), policy_kwargs=policy_kwargs, seed=0
+    ).policy
+    engines = NumpyEngine(policy), TorchEngine(policy)
+    for seed, n_envs in enumerate([1, 1, 1, 1, 3, 20]):
+        observations, results = np.random.default_rng(seed).normal(size=(n_envs, 3)).astype(np.float32), []
+        for engine in engines:
+            th.manual_seed(seed)
+            results.append((engine.act(observations), engine.step_locals()))
+        th.testing.assert_close(*results)
+
+
 @pytest.mark.parametrize("architecture", ["alike", "unlike"])
 @pytest.mark.parametrize("actions", ACTION_SPACES)
 def test_updates_give_the_same_parameters_and_adam_state_on_either_path_or_both(actions, architecture):
