@@ -17,7 +17,13 @@ from peft import (
     load_peft_weights,
     set_peft_model_state_dict,
 )
-from transformers import MODEL_FOR_CAUSAL_LM_MAPPING, MODEL_FOR_TOKEN_CLASSIFICATION_MAPPING, MODEL_MAPPING, AutoConfig
+from transformers import (
+    MODEL_FOR_CAUSAL_LM_MAPPING,
+    MODEL_FOR_MASKED_LM_MAPPING,
+    MODEL_FOR_TOKEN_CLASSIFICATION_MAPPING,
+    MODEL_MAPPING,
+    AutoConfig,
+)
 from transformers.modeling_layers import GenericForTokenClassification
 
 from llm_ttpo.batching import Batch, Row, collate, group_by_length
@@ -96,7 +102,7 @@ class Critic:
 
     def add_adapters(self, peft_config: PeftConfig) -> None:
         """Freeze the transformer, and train adapters like the policy's and the head instead."""
-        config = copy.deepcopy(peft_config)
+        config: Any = copy.deepcopy(peft_config)
         config.task_type, config.inference_mode = "TOKEN_CLS", False
         config.base_model_name_or_path = None
         kept = [name for name in getattr(config, "modules_to_save", None) or [] if name != "lm_head"]
@@ -161,9 +167,10 @@ def saved_critic_folder(path: str | os.PathLike[str]) -> Path | None:
 
 
 def _check_causal(config: Any) -> None:
-    encoder = getattr(config, "is_decoder", True) is False or getattr(config, "is_encoder_decoder", False)
+    # is_decoder alone won't do: GPT-NeoX leaves it False.
+    encoder = type(config) in MODEL_FOR_MASKED_LM_MAPPING and not getattr(config, "is_decoder", False)
     known_or_remote = type(config) in MODEL_FOR_CAUSAL_LM_MAPPING or getattr(config, "auto_map", None)
-    if encoder or not known_or_remote:
+    if encoder or config.is_encoder_decoder or not known_or_remote:
         raise ValueError(
             f"A {config.model_type!r} model is not causal: its value for a prefix would see the tokens after it. "
             "Use a decoder-only model as the critic."
@@ -179,7 +186,8 @@ def _critic_class(config: Any) -> Any:
             "Pass critic=, a causal token-classification model with one label and the same tokenizer."
         )
     # For families with no such class, build it as transformers does for the others.
-    family = next(base for base in MODEL_MAPPING[type(config)].__mro__ if base.__name__.endswith("PreTrainedModel"))
+    backbone: Any = MODEL_MAPPING[type(config)]
+    family = next(base for base in backbone.__mro__ if base.__name__.endswith("PreTrainedModel"))
     name = family.__name__.replace("PreTrainedModel", "ForTokenClassification")
     return type(name, (GenericForTokenClassification, family), {"__module__": family.__module__})
 

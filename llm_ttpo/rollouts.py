@@ -37,7 +37,7 @@ class Response:
 
     @property
     def own_tokens(self) -> list[int]:
-        return self.token_ids[self.start :]
+        return self.token_ids[self.start :] if self.start else self.token_ids
 
     @property
     def row(self) -> Row:

@@ -164,7 +164,7 @@ class _RewardModel:
     def _text(self, whole: Any) -> str:
         if isinstance(whole, str):
             return whole
-        return self.tokenizer.apply_chat_template(whole, tokenize=False, **self.chat_template_kwargs)
+        return str(self.tokenizer.apply_chat_template(whole, tokenize=False, **self.chat_template_kwargs))
 
 
 def _as_list(items: Any) -> list[Any]:

@@ -92,7 +92,8 @@ class TextForest:
             return
         rewards = np.zeros(len(response.values))
         rewards[-1] = response.reward or 0.0
-        max_depth = self.branch_limit(response.token_ids) if self.branch_limit and settings.max_searches else None
+        searches_left = settings.max_searches - (0 if branch is None else len(self.trees[branch.tree].responses))
+        max_depth = self.branch_limit(response.token_ids) if self.branch_limit and searches_left > 0 else None
         # The length limit ends the episode like a stop token, so nothing is bootstrapped.
         self.forest.add(branch or Start(len(self.trees)), Rollout(rewards, response.values, 0.0, max_depth))
         if branch is None:

@@ -43,7 +43,7 @@ class ActorCriticTrainer(Trainer):
         if resume_from_checkpoint:
             self._resumed_from = checkpoints.find(resume_from_checkpoint, str(self.args.output_dir))
             self._restore(self._resumed_from)
-        output = super().train(self._resumed_from and str(self._resumed_from), *arguments, **options)
+        output = super().train(str(self._resumed_from) if self._resumed_from else None, *arguments, **options)
         if self.args.load_best_model_at_end and self.state.best_model_checkpoint is not None:
             self.critic.restore(self.state.best_model_checkpoint)
         return output

@@ -43,8 +43,8 @@ class VLLMEngine:
         # The same on every rank, as ranks that share an engine must schedule alike.
         per_rank = Ranks(0, ranks.count).share(args.rollouts_per_round or 0)
         rows = args.per_device_generation_batch_size or max(per_rank, args.per_device_eval_batch_size)
-        names = ("mode", "model_impl", "gpu_memory_utilization", "max_model_length", "tensor_parallel_size")
-        names += ("enable_sleep_mode", "server_base_url", "server_host", "server_port", "server_timeout", "group_port")
+        names = ["mode", "model_impl", "gpu_memory_utilization", "max_model_length", "tensor_parallel_size"]
+        names += ["enable_sleep_mode", "server_base_url", "server_host", "server_port", "server_timeout", "group_port"]
         options = {name: getattr(args, f"vllm_{name}") for name in names}
         self.trl = VLLMGeneration(
             policy,

@@ -58,7 +58,7 @@ def tree_metrics(trees: Sequence[TextTree], ranks: Ranks) -> dict[str, float]:
     moments = np.zeros(5)
     for tree in trees:
         returns, errors = tree.tree.returns(0), tree.tree.advantages(0)
-        moments += (len(returns), returns.sum(), returns @ returns, errors.sum(), errors @ errors)
+        moments += np.array([len(returns), returns.sum(), returns @ returns, errors.sum(), errors @ errors])
     count, returns_sum, returns_squares, errors_sum, errors_squares = ranks.sum(moments)
     spread = returns_squares - returns_sum**2 / max(count, 1)
     if spread > 1e-9 * returns_squares:

@@ -1,0 +1,216 @@
+"""The cost of TTPOTrainer on one core: tree work at the paper's size, and a step against GRPOTrainer's.
+
+python -m benchmarks.llm_speed [CASE ...]
+"""
+
+import argparse
+import copy
+import json
+import tempfile
+import time
+from collections.abc import Callable, Sequence
+from importlib.metadata import version
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+import numpy as np
+import torch
+from datasets import Dataset
+from tokenizers import Tokenizer, decoders, models
+from transformers import (
+    AutoModelForCausalLM,
+    AutoTokenizer,
+    PreTrainedTokenizerFast,
+    PrinterCallback,
+    Qwen3Config,
+    TrainerCallback,
+)
+from trl import GRPOConfig, GRPOTrainer
+
+from benchmarks.machine import DOCS, RESULTS, processor
+from benchmarks.markdown import publish, table
+from llm_ttpo import TTPOConfig, TTPOTrainer
+from llm_ttpo.branch_limit import NoLaterThan
+from llm_ttpo.prompts import Prompt
+from llm_ttpo.rollouts import Response
+from llm_ttpo.stopwatch import Stopwatch
+from llm_ttpo.text_forest import TextForest
+from llm_ttpo.training.metrics import tree_metrics
+from llm_ttpo.training.ranks import Ranks
+from llm_ttpo.training.samples import deal_minibatches, samples_by_tree
+
+ROUNDS = 8
+PAPERS_RESPONSE_LENGTH = 1024
+
+
+def word_tokenizer(size: int) -> Any:
+    r"""Token 0 is EOS and token 1 is ``\boxed``. Each other one is a character."""
+    tokens = ["<eos>", r"\boxed", *(chr(0x4E00 + index) for index in range(size - 2))]
+    backend = Tokenizer(models.BPE({token: index for index, token in enumerate(tokens)}, []))
+    backend.decoder = decoders.Fuse()
+    return PreTrainedTokenizerFast(tokenizer_object=backend, eos_token="<eos>", pad_token="<eos>")
+
+
+class RandomSampler:
+    """Stands in for generation, rewards and the critic, which are not tree work and are not timed."""
+
+    def __init__(self, vocabulary: int):
+        self.vocabulary = vocabulary
+        self.stopwatch = Stopwatch()
+
+    def sample(
+        self, prompts: Sequence[Prompt], rng: np.random.Generator, prefixes: Sequence[list[int]]
+    ) -> list[Response]:
+        responses = []
+        for prompt, prefix in zip(prompts, prefixes, strict=True):
+            # Each rollout draws about as many tokens as a whole response, however late it branches.
+            count = int(rng.integers(PAPERS_RESPONSE_LENGTH // 2, PAPERS_RESPONSE_LENGTH * 3 // 2 + 1))
+            tokens = rng.integers(2, self.vocabulary, count)
+            tokens[-8] = 1
+            values = (0.3 + 0.02 * rng.standard_normal(count).cumsum()).astype(np.float32)
+            reward = float(rng.random() < 0.3)
+            responses.append(Response(prompt, prefix + tokens.tolist(), len(prefix), reward=reward, values=values))
+        return responses
+
+
+def tree_work(rollouts_per_round: int = 512, repeats: int = 5) -> dict[str, Any]:
+    """Everything that the trainer logs as ``time/tree``, with the rule for maths on."""
+    tokenizer, prompt, seconds = word_tokenizer(20_000), Prompt({"prompt": ""}, [2] * 128), []
+    limit, settings = NoLaterThan(tokenizer, r"\boxed"), TTPOConfig(use_cpu=True).search_settings()
+    for seed in range(repeats):
+        sampler: Any = RandomSampler(len(tokenizer))
+        forest, rng = TextForest(settings, limit), np.random.default_rng(seed)
+        for _ in range(ROUNDS):
+            forest.run_round(sampler, rollouts_per_round, lambda count: [prompt] * count, rng)
+        with sampler.stopwatch("tree"):
+            deal_minibatches(samples_by_tree(forest.trees, Ranks(), True), 1, Ranks(), rng)
+            branches = tree_metrics(forest.trees, Ranks())["search/branches"]
+        seconds.append(sampler.stopwatch.take()["tree"])
+    tokens = sum(len(response.own_tokens) for tree in forest.trees for response in tree.responses)
+    return {"rollouts": ROUNDS * rollouts_per_round, "branches": int(branches), "tokens": tokens, "seconds": seconds}
+
+
+class StepTimer(TrainerCallback):
+    def __init__(self) -> None:
+        self.seconds: list[float] = []
+
+    def on_step_begin(self, *_: Any, **__: Any) -> None:
+        self.start = time.perf_counter()
+
+    def on_step_end(self, *_: Any, **__: Any) -> None:
+        self.seconds.append(time.perf_counter() - self.start)
+
+
+def sometimes_right(completion_ids: list[list[int]], **_: Any) -> list[float]:
+    return [float(sum(ids) % 3 == 0) for ids in completion_ids]
+
+
+def against_grpo(
+    model: Any, tokenizer: Any, prompts: list[str], rollouts: int, length: int, steps: int
+) -> dict[str, Any]:
+    """Both make one optimiser step on ``rollouts`` rollouts, in micro-batches of 8. A first step is not counted."""
+    result: dict[str, Any] = {"parameters": model.num_parameters(), "rollouts": rollouts, "length": length}
+    with tempfile.TemporaryDirectory() as folder:
+        shared: dict[str, Any] = {"output_dir": folder, "max_steps": steps + 1, "max_completion_length": length}
+        shared |= {"use_cpu": True, "bf16": False, "logging_steps": 1, "save_strategy": "no", "disable_tqdm": True}
+        contenders: dict[str, tuple[Any, Any]] = {
+            "grpo": (
+                GRPOTrainer,
+                GRPOConfig(**shared, gradient_accumulation_steps=rollouts // 8, disable_dropout=True),
+            ),
+            # A sigmoid critic starts at 0.5, so the search fires from the first step.
+            "ttpo": (TTPOTrainer, TTPOConfig(**shared, rollouts_per_round=rollouts // ROUNDS, critic_sigmoid=True)),
+        }
+        for name, (trainer_class, args) in contenders.items():
+            data, timer = Dataset.from_dict({"prompt": prompts}), StepTimer()
+            trainer = trainer_class(
+                copy.deepcopy(model), sometimes_right, args, data, None, tokenizer, callbacks=[timer]
+            )
+            trainer.remove_callback(PrinterCallback)
+            trainer.train()
+            logs = [entry for entry in trainer.state.log_history if "loss" in entry][1:]
+            kept = [key for key in logs[0] if key.startswith(("time/", "search/branch", "completions/mean_length"))]
+            result[name] = {"seconds": timer.seconds[1:]} | {
+                key: median(log.get(key, 0) for log in logs) for key in kept
+            }
+    return result
+
+
+def small_qwen3(rollouts: int = 128, length: int = 32, steps: int = 2) -> dict[str, Any]:
+    tokenizer, rng = word_tokenizer(4096), np.random.default_rng(0)
+    sizes: dict[str, Any] = {"hidden_size": 256, "intermediate_size": 768, "num_hidden_layers": 4, "head_dim": 64}
+    config = Qwen3Config(vocab_size=4096, num_attention_heads=4, num_key_value_heads=2, **sizes)
+    config.eos_token_id = config.pad_token_id = 0
+    torch.manual_seed(0)
+    prompts = [tokenizer.decode(rng.integers(2, 4096, rng.integers(8, 25))) for _ in range(1024)]
+    return against_grpo(AutoModelForCausalLM.from_config(config), tokenizer, prompts, rollouts, length, steps)
+
+
+def distilgpt2() -> dict[str, Any]:
+    name = "distilbert/distilgpt2"
+    prompts = [f"Chapter {number}. It was" for number in range(256)]
+    model, tokenizer = AutoModelForCausalLM.from_pretrained(name), AutoTokenizer.from_pretrained(name)
+    return against_grpo(model, tokenizer, prompts, rollouts=64, length=8, steps=1)
+
+
+CASES: dict[str, Callable[[], dict[str, Any]]] = {"trees": tree_work, "qwen3": small_qwen3, "distilgpt2": distilgpt2}
+
+
+def spread(seconds: Sequence[float]) -> str:
+    return f"{median(seconds):.2f} s ({min(seconds):.2f} to {max(seconds):.2f})"
+
+
+def report(results: dict[str, Any]) -> str:
+    parts, rows = [], []
+    if trees := results.get("trees"):
+        parts.append(
+            f"Tree work for one update of {trees['rollouts']:,} rollouts in {ROUNDS} rounds ({trees['branches']:,} "
+            f"branches, {trees['tokens'] / 1e6:.1f} million tokens): **{spread(trees['seconds'])}**."
+        )
+    for name in ("qwen3", "distilgpt2"):
+        if case := results.get(name):
+            grpo, ttpo = case["grpo"], case["ttpo"]
+            ratio = median(ttpo["seconds"]) / median(grpo["seconds"])
+            shares = [
+                ttpo[f"time/{phase}"] / ttpo["time/step"] for phase in ("generate", "values", "critic_update", "tree")
+            ]
+            rows.append(
+                [
+                    f"{name}, {case['parameters'] / 1e6:.0f}M",
+                    f"{case['rollouts']} x {case['length']}",
+                    spread(grpo["seconds"]),
+                    spread(ttpo["seconds"]),
+                    f"**{ratio:.2f}x**",
+                    f"{shares[0]:.0%}",
+                    f"{shares[1] + shares[2]:.0%}",
+                    f"{shares[3]:.2%}",
+                ]
+            )
+    header = ["model", "rollouts x tokens", "GRPO step", "TTPO step", "ratio", "generation", "critic", "tree work"]
+    machines = sorted({case["machine"] for case in results.values()})
+    return "\n\n".join([*parts, table(header, rows), f"Medians and ranges, on one thread of: {'; '.join(machines)}."])
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=f"any of {', '.join(CASES)}; all by default")
+    parser.add_argument("--out", type=Path, default=RESULTS, help="the docs are updated only for the default")
+    options = parser.parse_args(arguments)
+    if unknown := set(options.cases) - set(CASES):
+        parser.error(f"{sorted(unknown)} is not known. Use any of {', '.join(CASES)}.")
+    torch.set_num_threads(1)
+    path = options.out / "llm_speed.json"
+    results = json.loads(path.read_text()) if path.exists() else {}
+    machine = ", ".join([processor(), *(f"{name} {version(name)}" for name in ("torch", "transformers", "trl"))])
+    for name in options.cases or CASES:
+        results[name] = CASES[name]() | {"machine": machine}
+        options.out.mkdir(parents=True, exist_ok=True)
+        path.write_text(json.dumps(results, indent=2) + "\n")
+    print(text := report(results))
+    if options.out == RESULTS:
+        publish(DOCS / "language-models-scaling.md", "llm_speed", text)
+
+
+if __name__ == "__main__":
+    main()

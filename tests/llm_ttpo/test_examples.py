@@ -1,0 +1,70 @@
+"""The examples, the docs' snippet and the benchmark, at small sizes."""
+
+import json
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+from accelerate.commands.config.config_args import load_config_from_file
+from transformers import AutoModelForCausalLM
+
+ROOT = Path(__file__).parents[2]
+
+
+def run(script, monkeypatch, folder, *arguments):
+    monkeypatch.chdir(folder)
+    monkeypatch.setattr(sys, "argv", [str(script), *arguments])
+    return runpy.run_path(str(script), run_name="__main__")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["TTPO", "GRPO"])
+def test_the_script_from_grpo_runs_under_both_names(method, policy_folder, tmp_path, monkeypatch):
+    source = (ROOT / "examples" / "from_grpo.py").read_text()
+    if method == "GRPO":
+        source = source.replace("llm_ttpo", "trl").replace("TTPO", "GRPO")
+    (tmp_path / "script.py").write_text(source)
+    trainer = run(tmp_path / "script.py", monkeypatch, tmp_path, policy_folder)["trainer"]
+    assert (type(trainer).__name__, trainer.state.global_step) == (f"{method}Trainer", 2)
+    assert AutoModelForCausalLM.from_pretrained(tmp_path / "runs" / "from_grpo").config.model_type == "qwen3"
+
+
+@pytest.mark.slow
+def test_the_docs_snippet_runs(policy_folder, tmp_path, monkeypatch):
+    snippet = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "language-models.md").read_text(), re.DOTALL)[0]
+    (tmp_path / "script.py").write_text(snippet.replace("distilbert/distilgpt2", policy_folder))
+    run(tmp_path / "script.py", monkeypatch, tmp_path)
+    assert (tmp_path / "runs" / "brevity" / "critic" / "critic.json").is_file()
+
+
+@pytest.mark.slow
+def test_the_demo_gives_both_methods_one_budget(tmp_path, monkeypatch, capsys):
+    run(ROOT / "examples" / "demo_llm.py", monkeypatch, tmp_path, "--steps", "1", "--seeds", "7")
+    ppo, ttpo = json.loads((tmp_path / "runs" / "demo_llm" / "runs.json").read_text())
+    assert ppo["rollouts"] == ttpo["rollouts"] == [0, 256]
+    assert 0 < ppo["accuracy"][0] == ttpo["accuracy"][0] < 0.5
+    assert "#1 from #0" in capsys.readouterr().out
+    assert (tmp_path / "runs" / "demo_llm" / "accuracy.png").stat().st_size > 5000
+
+
+@pytest.mark.slow
+def test_the_benchmark_gives_both_trainers_the_same_work(policy, tokenizer):
+    from benchmarks import llm_speed
+
+    steps = llm_speed.against_grpo(policy, tokenizer, ["a", "bc"] * 8, rollouts=16, length=1, steps=1)
+    assert steps["grpo"]["completions/mean_length"] == steps["ttpo"]["completions/mean_length"] == 1
+    assert steps["ttpo"]["search/branches"] > 0
+    trees = llm_speed.tree_work(rollouts_per_round=8, repeats=1)
+    assert trees["branches"] > 0 and 900 < trees["tokens"] / 64 < 1150
+    text = llm_speed.report({"trees": trees | {"machine": "m"}, "qwen3": steps | {"machine": "m"}})
+    assert f"**{steps['ttpo']['seconds'][0] / steps['grpo']['seconds'][0]:.2f}x**" in text
+
+
+def test_accelerate_reads_the_example_configs():
+    ddp, fsdp = (
+        load_config_from_file(str(ROOT / "examples" / "accelerate" / f"{name}.yaml")) for name in ("ddp", "fsdp2")
+    )
+    assert (ddp.distributed_type, fsdp.distributed_type) == ("MULTI_GPU", "FSDP")
+    assert (fsdp.fsdp_config["fsdp_version"], fsdp.fsdp_config["fsdp_state_dict_type"]) == (2, "FULL_STATE_DICT")
