@@ -35,7 +35,7 @@ bench: $(VENV)/has-dev
 	$(BIN)/python -m benchmarks.llm_speed
 
 docs: $(VENV)/has-dev
-	$(BIN)/mkdocs build --strict
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 # torch goes first and pinned, so that no other package pulls in another build.
 $(VENV)/has-torch: constraints.txt

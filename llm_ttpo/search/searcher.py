@@ -29,14 +29,14 @@ _GRADING_BATCH = 1024
 class Searcher:
     r"""Spends a budget of rollouts on a set of problems, by tree search or by independent sampling.
 
-    .. code-block:: python
+    ```python
+    from llm_ttpo.data import load_problems
+    from llm_ttpo.search import Searcher, table
 
-        from llm_ttpo.data import load_problems
-        from llm_ttpo.search import Searcher, table
-
-        problems = load_problems("exam.csv")
-        searcher = Searcher("runs/qwen3-1.7b")
-        print(table(searcher.search(problems, budget=8), searcher.sample(problems, budget=8)))
+    problems = load_problems("exam.csv")
+    searcher = Searcher("runs/qwen3-1.7b")
+    print(table(searcher.search(problems, budget=8), searcher.sample(problems, budget=8)))
+    ```
 
     :param model: a folder that ``TTPOTrainer`` saved, or any causal language model, its name or its folder
     :param critic: a ``Critic``, a token-classification model, or a name or folder. By default the model folder's.

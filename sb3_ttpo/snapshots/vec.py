@@ -38,14 +38,14 @@ class VecEnvSnapshot:
 class VecSnapshot:
     """Saves and restores single envs of a VecEnv stack, in place: keep stepping the VecEnv that you passed.
 
-    .. code-block:: python
-
-        with VecSnapshot(venv) as snapshots:
-            venv.reset()
-            snapshots.check()
-            start = snapshots.save(0)
-            venv.step(actions)
-            snapshots.restore(0, start)
+    ```python
+    with VecSnapshot(venv) as snapshots:
+        venv.reset()
+        snapshots.check()
+        start = snapshots.save(0)
+        venv.step(actions)
+        snapshots.restore(0, start)
+    ```
 
     It can be built before a reset or in the middle of an episode. In the second case, look at `needs_reset`.
 

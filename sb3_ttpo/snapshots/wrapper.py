@@ -14,14 +14,14 @@ from sb3_ttpo.snapshots.vec import VecSnapshot
 class SnapshotWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
     """Adds `save` and `restore` to an env, for your own planner. Make it the outermost wrapper.
 
-    .. code-block:: python
-
-        env = SnapshotWrapper(gym.make("Hopper-v5"))
-        env.reset()
-        env.check()
-        start = env.save()
-        env.step(env.action_space.sample())
-        env.restore(start)
+    ```python
+    env = SnapshotWrapper(gym.make("Hopper-v5"))
+    env.reset()
+    env.check()
+    start = env.save()
+    env.step(env.action_space.sample())
+    env.restore(start)
+    ```
 
     :param env: the env, with all its other wrappers
     """

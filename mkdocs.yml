@@ -1,0 +1,31 @@
+site_name: sb3-ttpo
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, content.code.copy]
+nav:
+  - index.md
+  - Control: [ttpo.md, snapshots.md, zoo.md, speed.md]
+  - Language models:
+      [language-models.md, language-models-options.md, language-models-scaling.md, maths.md, test-time-search.md]
+  - Reference: [results.md, core.md, api.md, development.md]
+validation:
+  omitted_files: warn
+  anchors: warn
+markdown_extensions:
+  - pymdownx.superfences
+  - toc: { permalink: true }
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_style: sphinx
+            docstring_options: { warnings: false }
+            heading_level: 3
+            merge_init_into_class: true
+            separate_signature: true
+            show_root_heading: true
+            show_source: false
