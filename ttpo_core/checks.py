@@ -19,12 +19,12 @@ def check_flag(name: str, value: object) -> None:
 
 
 def check_count(name: str, value: object, minimum: int = 0) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+    if isinstance(value, bool) or not isinstance(value, (int, Integral)) or int(value) < minimum:
         raise ValueError(f"{name}={value!r} is not allowed. Use an integer of at least {minimum}.")
 
 
 def is_number_in(value: object, low: float, high: float) -> bool:
-    if isinstance(value, bool) or not isinstance(value, Real):
+    if isinstance(value, bool) or not isinstance(value, (float, int, Real)):  # Real alone is slow
         return False
     return math.isfinite(value) and low <= float(value) <= high
 

@@ -1,4 +1,4 @@
-"""Discounted sums on whole arrays. Nothing divides by a power of the discount, so underflow is harmless."""
+"""Discounted sums on whole arrays. They stay exact where a power of the discount underflows."""
 
 from functools import lru_cache
 
@@ -7,17 +7,17 @@ from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 
-# Up to this length one product with a triangular matrix beats the scan's several passes.
-_SHORT = 64
+# Far enough above the smallest float that a term times such a power keeps all its digits.
+_SAFE_POWER = 1e-150
 
 
 def discounted_sums(terms: Floats, discount: float) -> Floats:
-    """``sums[t] = terms[t] + discount * sums[t + 1]``, in log2(n) passes that each double the reach."""
+    """``sums[t] = terms[t] + discount * sums[t + 1]``."""
     length = len(terms)
-    if length <= _SHORT:
-        return _triangle(discount)[:length, :length] @ terms
-    if discount == 1:
-        return terms[::-1].cumsum()[::-1]
+    if discount**length > _SAFE_POWER:
+        decay = powers(discount, length)
+        return (terms * decay)[::-1].cumsum()[::-1] / decay
+    # No division here: log2(n) passes that each double the reach.
     sums = terms.copy()
     reach = 1
     while reach < length and discount > 0:
@@ -38,9 +38,3 @@ def _powers(discount: float, count: int) -> Floats:
         table = discount ** np.arange(count, dtype=np.float64)
     table.flags.writeable = False
     return table
-
-
-@lru_cache(maxsize=16)
-def _triangle(discount: float) -> Floats:
-    steps = np.arange(_SHORT)
-    return np.triu(powers(discount, _SHORT)[np.abs(steps - steps[:, None])])
