@@ -158,7 +158,8 @@ CASES: dict[str, Callable[[], dict[str, Any]]] = {"trees": tree_work, "qwen3": s
 
 
 def spread(seconds: Sequence[float]) -> str:
-    return f"{median(seconds):.2f} s ({min(seconds):.2f} to {max(seconds):.2f})"
+    extent = f"{min(seconds):.2f} to {max(seconds):.2f}" if len(seconds) > 1 else "one step"
+    return f"{median(seconds):.2f} s ({extent})"
 
 
 def report(results: dict[str, Any]) -> str:

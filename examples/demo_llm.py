@@ -41,7 +41,7 @@ def make_tokenizer():
 
 
 def make_base_model(tokenizer, data, steps):
-    """A stand-in for a pretrained model: a little supervised training leaves it right only now and then."""
+    """A stand-in for a pretrained model: a little supervised training leaves it right about half of the time."""
     torch.manual_seed(0)
     sizes = {"hidden_size": 64, "intermediate_size": 128, "num_hidden_layers": 2, "head_dim": 16}
     heads = {"num_attention_heads": 4, "num_key_value_heads": 4}
@@ -107,13 +107,13 @@ def plot(runs, path):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=20, help="updates in each run")
+    parser.add_argument("--steps", type=int, default=40, help="updates in each run")
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     parser.add_argument("--out", type=Path, default=Path("runs/demo_llm"))
     options = parser.parse_args()
 
     data, tokenizer, runs = make_data(), make_tokenizer(), []
-    base_model = make_base_model(tokenizer, data["train"], steps=60)
+    base_model = make_base_model(tokenizer, data["train"], steps=100)
     with tqdm(total=len(options.seeds) * len(METHODS) * options.steps, unit="update") as bar:
         for seed in options.seeds:
             for method, max_searches in METHODS.items():
@@ -125,7 +125,7 @@ def main():
                 bar.write(f"{method:>4}, seed {seed}: held-out accuracy {accuracy[0]:.2f} -> {accuracy[-1]:.2f}")
 
     print("\nTwo trees of the last update. A branch keeps its parent's first tokens and draws the rest anew.")
-    for tree in sorted(trainer.trees, key=lambda tree: -max(response.start for response in tree.responses))[:2]:
+    for tree in sorted(trainer.trees, key=lambda tree: -sum(1 + response.start for response in tree.responses))[:2]:
         print(format_tree(tree_record(tree, tokenizer)))
     trainer.save_model(options.out / "model")
     (options.out / "runs.json").write_text(json.dumps(runs))

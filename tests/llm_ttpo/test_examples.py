@@ -44,7 +44,7 @@ def test_the_demo_gives_both_methods_one_budget(tmp_path, monkeypatch, capsys):
     run(ROOT / "examples" / "demo_llm.py", monkeypatch, tmp_path, "--steps", "1", "--seeds", "7")
     ppo, ttpo = json.loads((tmp_path / "runs" / "demo_llm" / "runs.json").read_text())
     assert ppo["rollouts"] == ttpo["rollouts"] == [0, 256]
-    assert 0 < ppo["accuracy"][0] == ttpo["accuracy"][0] < 0.5
+    assert 0 < ppo["accuracy"][0] == ttpo["accuracy"][0] < 0.7
     assert "#1 from #0" in capsys.readouterr().out
     assert (tmp_path / "runs" / "demo_llm" / "accuracy.png").stat().st_size > 5000
 

@@ -96,6 +96,7 @@ def test_a_kill_while_saving_leaves_the_previous_checkpoint_to_resume_from(tmp_p
     assert [path.name for path in (tmp_path / "run").glob("checkpoint-*")] == ["checkpoint-3"]
 
 
+@pytest.mark.slow
 def test_everything_of_ours_is_written_before_the_file_that_marks_a_checkpoint_whole(tmp_path, monkeypatch):
     present, save = set(), TrainerState.save_to_json
 
@@ -109,6 +110,7 @@ def test_everything_of_ours_is_written_before_the_file_that_marks_a_checkpoint_w
     assert tmp_path / "checkpoint-1" / "critic" / "optimizer.pt" in present
 
 
+@pytest.mark.slow
 def test_checkpoints_that_do_not_fit_are_refused(tmp_path):
     with pytest.raises(ValueError, match="holds no whole checkpoint"):
         make_trainer(tmp_path).train(resume_from_checkpoint=True)

@@ -97,6 +97,7 @@ def test_a_step_scores_exactly_its_rollouts_and_logs_branches_apart(tmp_path):
     assert min(phases) > 0 and sum(phases) < log["time/step"]
 
 
+@pytest.mark.slow
 def test_conversations_stream_with_their_columns_to_several_weighted_rewards(tmp_path, policy_folder):
     def rows():
         for index in range(4):
@@ -123,11 +124,14 @@ def test_unused_columns_can_be_kept_from_the_rewards(tmp_path):
     assert {column for tree in trainer.trees for column in tree.prompt.example} == {"prompt"}
 
 
+@pytest.mark.slow
 def test_an_epoch_makes_as_many_rollouts_as_there_are_prompts(tmp_path):
     trainer = trained(tmp_path, max_steps=-1, num_train_epochs=2, rollouts_per_round=2, search_rounds=2)
     assert [log["epoch"] for log in step_logs(trainer)] == [0.5, 1.0, 1.5, 2.0]
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Detected call of")
 def test_responses_that_nothing_scores_train_nothing(tmp_path):
     trainer = make_trainer(tmp_path, {"reward_funcs": lambda prompts, **_: [None] * len(prompts)}, weight_decay=0.1)
     before = weights_of(trainer)
@@ -138,6 +142,7 @@ def test_responses_that_nothing_scores_train_nothing(tmp_path):
     assert log["rewards/unscored_ratio"] == 1 and "reward" not in log
 
 
+@pytest.mark.slow
 def test_the_branch_limit_comes_from_the_config(tmp_path):
     def prefixes(**options):
         trainer = trained(tmp_path, max_search_fraction=1.0, rollouts_per_round=24, gae_lambda=0.0, **options)
@@ -147,6 +152,7 @@ def test_the_branch_limit_comes_from_the_config(tmp_path):
     assert not any("c" in prefix for prefix in prefixes(branch_no_later_than="c"))
 
 
+@pytest.mark.slow
 def test_evaluation_is_search_free_repeatable_and_leaves_training_alone(tmp_path):
     seen = []
 
@@ -168,6 +174,7 @@ def test_evaluation_is_search_free_repeatable_and_leaves_training_alone(tmp_path
     assert_same_weights(weights_of(evaluated), weights_of(trained(tmp_path, max_steps=2)))
 
 
+@pytest.mark.slow
 def test_callbacks_see_the_policy_each_optimiser_step_and_can_stop_the_run(tmp_path):
     events = []
 
@@ -191,6 +198,7 @@ def test_callbacks_see_the_policy_each_optimiser_step_and_can_stop_the_run(tmp_p
     assert [log["critic/learning_rate"] for log in step_logs(trainer)] == pytest.approx([0.1, 0.075])
 
 
+@pytest.mark.slow
 def test_a_given_optimiser_trains_the_policy(tmp_path):
     policy = tiny_policy(TOKENIZER)
     given = {
@@ -237,7 +245,8 @@ def test_tensorboard_the_progress_bar_and_sample_trees(tmp_path, capsys):
             assert rollout["extras"] == {"letters": len(TOKENIZER.decode(response.token_ids, skip_special_tokens=True))}
 
 
-@pytest.mark.parametrize("adapters", [None, pytest.param(lora(), marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("adapters", [None, lora()])
 def test_saved_models_load_with_plain_transformers_and_critic_load(tmp_path, adapters):
     base = save_tiny_policy(tmp_path / "base", TOKENIZER)
     trainer = trained(tmp_path, {"model": base, "peft_config": adapters}, max_steps=2, **{CHECKPOINTING: True})

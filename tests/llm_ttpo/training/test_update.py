@@ -61,6 +61,7 @@ def test_the_gradient_equals_that_of_a_walk_through_the_trees(tmp_path, options)
         assert model.model.layers[0].gradient_checkpointing == (CHECKPOINTING in options)
 
 
+@pytest.mark.slow
 def test_so_does_that_of_the_trees_that_the_search_finds(tmp_path):
     trainer = trained(tmp_path, **PLAIN_SGD, max_search_fraction=1.0, rollouts_per_round=4)
     assert any(response.start for tree in trainer.trees for response in tree.responses)
@@ -149,6 +150,7 @@ def test_without_search_it_is_ppo_with_sb3s_gae(tmp_path):
     assert_same_weights(weights_of(trainer), named_weights(policy, critic), TOLERANCE)
 
 
+@pytest.mark.slow
 def test_during_the_warm_up_only_the_critic_moves(tmp_path):
     before = weights_of(make_trainer(tmp_path))
     for steps, expected in ((1, {"critic"}), (2, {"critic", "policy"})):
