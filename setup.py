@@ -15,7 +15,7 @@ EXTRAS = {
     "zoo": ["rl_zoo3>=2.9.2,<2.10", "pyyaml", "requests"],  # rl_zoo3.enjoy needs requests but omits it
     "llm": [
         "trl>=1.20,<1.21",
-        "transformers>=5.25,<5.28",
+        "transformers>=5.19,<5.28",
         "accelerate>=1.16,<2",
         "datasets>=5.2,<6",
         "peft>=0.22,<0.23",

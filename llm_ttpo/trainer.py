@@ -35,17 +35,17 @@ _TRAINING, _EVALUATION = 1, 2  # keep the random streams apart
 class TTPOTrainer(ActorCriticTrainer):
     """Tree Trajectory Policy Optimization, called like TRL's ``GRPOTrainer``. ``max_searches=0`` is plain PPO.
 
-    .. code-block:: python
+    ```python
+    from datasets import Dataset
+    from llm_ttpo import TTPOConfig, TTPOTrainer
 
-        from datasets import Dataset
-        from llm_ttpo import TTPOConfig, TTPOTrainer
+    def brevity(completions, **kwargs):
+        return [-len(completion) / 100 for completion in completions]
 
-        def brevity(completions, **kwargs):
-            return [-len(completion) / 100 for completion in completions]
-
-        dataset = Dataset.from_dict({"prompt": ["The weather is", "My dog"]})
-        args = TTPOConfig("runs/brevity", max_steps=1, rollouts_per_round=4, search_rounds=2, max_completion_length=8)
-        TTPOTrainer("distilbert/distilgpt2", brevity, args, dataset).train()
+    dataset = Dataset.from_dict({"prompt": ["The weather is", "My dog"]})
+    args = TTPOConfig("runs/brevity", max_steps=1, rollouts_per_round=4, search_rounds=2, max_completion_length=8)
+    TTPOTrainer("distilbert/distilgpt2", brevity, args, dataset).train()
+    ```
 
     :param model: a causal language model, its name or its folder
     :param reward_funcs: one or several of: a function (sync or async), a reward model, its name
