@@ -4,6 +4,9 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/pip install --quiet --no-compile --constraint constraints.txt
 
+# Installing skips bytecode, so it must be cached at first import, or every process would compile torch again.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo demo-llm test test-quick test-vllm lint format bench docs
 
 demo: $(VENV)/has-mujoco $(VENV)/has-plots

@@ -19,6 +19,7 @@ if [ "$(cat "$venv/built-from" 2>/dev/null)" != "$wheel $packages" ]; then
     echo "$wheel $packages" >"$venv/built-from"
 fi
 
+unset PYTHONDONTWRITEBYTECODE # the install skips bytecode, so let imports cache it
 export VLLM_CPU_KVCACHE_SPACE=1 VLLM_CPU_OMP_THREADS_BIND=nobind VLLM_ENABLE_V1_MULTIPROCESSING=0 TORCH_COMPILE_DISABLE=1
 export VLLM_HOST_IP=127.0.0.1 MASTER_ADDR=127.0.0.1 GLOO_SOCKET_IFNAME=lo
 export VLLM_NO_USAGE_STATS=1 DO_NOT_TRACK=1 HF_HUB_DISABLE_TELEMETRY=1
