@@ -36,7 +36,8 @@ def installed_wheel(tmp_path_factory):
 
     venv.create(folder / "venv")
     python = folder / "venv" / "bin" / "python"
-    install = [sys.executable, "-m", "pip", "--python", python, "install", "--no-deps", "--no-index"]
+    # Without --ignore-installed, pip takes the checkout on PYTHONPATH for an installed copy and does nothing.
+    install = [sys.executable, "-m", "pip", "--python", python, "install", "--no-deps", "--ignore-installed"]
     subprocess.run([*install, *folder.glob("*.whl")], check=True, capture_output=True)
     # A folder named in a .pth file lends its packages but not its own .pth files, so not our editable install.
     (site_packages,) = folder.glob("venv/lib/*/site-packages")

@@ -37,7 +37,7 @@ class _Noise:
     """One tensor, refilled by torch and read by NumPy."""
 
     def __init__(self) -> None:
-        self.array = np.empty(0, dtype=np.float32)
+        self.array: np.ndarray = np.empty(0, dtype=np.float32)
 
     def tensor(self, shape: tuple[int, ...]) -> th.Tensor:
         if self.array.shape != shape:

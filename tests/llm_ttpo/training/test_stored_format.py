@@ -1,0 +1,30 @@
+"""A checkpoint of each released format keeps resuming. Never regenerate a fixture."""
+
+import json
+import zipfile
+from pathlib import Path
+
+from safetensors.torch import load_file
+
+from tests.llm_ttpo.tiny import tiny_policy
+from tests.llm_ttpo.training.helpers import TOKENIZER, make_trainer
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+SIZES = {"hidden_size": 4, "intermediate_size": 4, "num_hidden_layers": 1, "head_dim": 2}
+
+
+def test_a_checkpoint_of_format_1_resumes_whole(tmp_path):
+    with zipfile.ZipFile(FIXTURES / "checkpoint_format_1.zip") as archive:
+        archive.extractall(tmp_path / "checkpoint-2")
+    saved_log = json.loads((tmp_path / "checkpoint-2" / "trainer_state.json").read_text())["log_history"]
+    # At a learning rate of 0, the third step leaves the weights as they were loaded.
+    model = tiny_policy(TOKENIZER, seed=5, **SIZES)
+    trainer = make_trainer(tmp_path, {"model": model}, max_steps=3, learning_rate=0.0, critic_learning_rate=0.0)
+    trainer.train(resume_from_checkpoint=True)
+
+    for module, folder in ((trainer.model, ""), (trainer.critic.model, "critic/model")):
+        stored = load_file(tmp_path / "checkpoint-2" / folder / "model.safetensors")
+        assert all(parameter.equal(stored[name]) for name, parameter in module.named_parameters())
+    for optimizer in (trainer.optimizer, trainer.critic_learner.optimizer):
+        assert {int(state["step"]) for state in optimizer.state.values()} == {3}
+    assert trainer.prompt_stream.taken == saved_log[-1]["num_prompts"] + len(trainer.trees)
