@@ -13,14 +13,14 @@ from benchmarks.markdown import publish, table
 
 ATARI = "BreakoutNoFrameskip-v4"
 TASKS = ("CartPole-v1", "HalfCheetah-v5", "Hopper-v5", "Walker2d-v5", "Humanoid-v5", ATARI)
-USUAL = {"n_envs": 1, "n_steps": 2048, "updates": 10}
-USUAL_ATARI = {"n_envs": 8, "n_steps": 128, "updates": 4}
+USUAL = {"n_envs": 1, "n_steps": 2048, "updates": 6}
+USUAL_ATARI = {"n_envs": 8, "n_steps": 128, "updates": 3}
 SCALING_TASK = "Hopper-v5"
 SCALES = {
     "usual": {},
     "10x n_steps": {"n_steps": 20_480, "updates": 2},
     "10x n_envs": {"n_envs": 10, "updates": 2},
-    "10x run length": {"updates": 100},
+    "10x run length": {"updates": 60},
 }
 
 
@@ -83,7 +83,7 @@ def report(results: dict[str, Any]) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tasks", nargs="+", choices=TASKS, default=TASKS)
-    parser.add_argument("--updates", type=int, help="updates per contender (default: 10, and 4 on Atari)")
+    parser.add_argument("--updates", type=int, help="updates per contender (default: 6, and 3 on Atari)")
     parser.add_argument("--publish", action="store_true", help="update results/speed.json and docs/speed.md")
     arguments = parser.parse_args()
     sizes = {"updates": arguments.updates} if arguments.updates else {}
