@@ -13,7 +13,7 @@ from sb3_ttpo.fast.network import trained_parameters
 from sb3_ttpo.fast.stock import has_hooks, is_stock
 
 # Where torch on two threads caught up: parameters times minibatch size, and parameters alone. The limits ignore the
-# thread count, so that a seed's run doesn't depend on it.
+# thread count, so that a script takes the same path on every machine.
 WIDE_WORK = 120_000_000
 WIDE_PARAMETERS = 1_500_000
 
