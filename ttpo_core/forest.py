@@ -34,6 +34,7 @@ class SearchSettings:
     :param baseline: a tree is searched only if its score is strictly above this: ``"zero"``, a number, or
         ``"mean"``, which is ``max(0, mean of the trees' first scores)``
     :param max_search_fraction: distinct searched trees never exceed ``floor(max_search_fraction * trees so far)``
+    :param horizon: the most steps in a branch, see ``Tree.steps_allowed``. None runs it to the episode's end.
     """
 
     gamma: float = 1.0
@@ -45,6 +46,7 @@ class SearchSettings:
     selection: str = "performance_difference"
     baseline: str | float = "zero"
     max_search_fraction: float = 1.0
+    horizon: int | None = None
 
     def __post_init__(self) -> None:
         for name in ("gamma", "gae_lambda", "length_penalty", "max_search_fraction"):
@@ -54,6 +56,8 @@ class SearchSettings:
         check_choice("selection", self.selection, SELECTIONS)
         check_count("max_searches", self.max_searches)
         check_baseline("baseline", self.baseline)
+        if self.horizon is not None:
+            check_count("horizon", self.horizon, minimum=1)
 
 
 class Start(NamedTuple):
@@ -121,7 +125,8 @@ class Forest:
             raise ValueError(
                 f"The next new tree is number {len(self.trees)}, not {start.tree}. Add new trees in order."
             )
-        index = tree.add(rollout.rewards, rollout.values, rollout.last_value, start.branch_from)
+        horizon = None if start.branch_from is None else settings.horizon
+        index = tree.add(rollout.rewards, rollout.values, rollout.last_value, start.branch_from, horizon)
         if index == 0:
             self.trees.append(tree)
             self._groups.append(group)
@@ -153,6 +158,12 @@ class Forest:
             heapq.heappush(queue, entry)
         return starts
 
+    def steps_allowed(self, start: Start) -> float:
+        """How many steps a rollout from ``start`` may take. Infinite for a new tree, and without a horizon."""
+        if start.branch_from is None:
+            return math.inf
+        return self.trees[start.tree].steps_allowed(start.branch_from, self.settings.horizon)
+
     def plan_round(self, slots: int) -> list[Start]:
         """Fill a round: the best offers first, then new trees."""
         branches = self.choose(slots)
@@ -161,7 +172,8 @@ class Forest:
     def _make_offer(self, index: int) -> None:
         tree, settings = self.trees[index], self.settings
         leaf = tree.greedy_path()[-1][0] if len(tree) > 1 else 0
-        site = select_branch(tree, settings.length_penalty, settings.selection, self.rng, self._max_depths[index, leaf])
+        max_depth = self._max_depths[index, leaf]
+        site = select_branch(tree, settings.length_penalty, settings.selection, self.rng, max_depth, settings.horizon)
         if len(tree) == 1:
             self._sum_of_first_scores += site.score
         if site.score > self._lowest_baseline:

@@ -20,16 +20,22 @@ class Site(NamedTuple):
     """The highest performance-difference estimate on the path, whichever rule chose the position."""
 
 
-def performance_difference(advantages: Floats, gamma: float, length_penalty: float = 0.0) -> Floats:
+def performance_difference(
+    advantages: Floats, gamma: float, length_penalty: float = 0.0, horizon: int | None = None
+) -> Floats:
     """What a retry from each state of a path is expected to gain: ``-sum_k gamma^(k-t) A_k / (n-t)^xi``.
 
     :param advantages: ``[n]``, along one path
     :param gamma: the discount
     :param length_penalty: the exponent xi
+    :param horizon: a retry replaces at most this many steps, so the sum and the length stop there
     """
     scores = -discounted_sums(np.asarray(advantages, dtype=np.float64), gamma)
+    if horizon is not None:
+        check_count("horizon", horizon, minimum=1)
+        scores[:-horizon] -= gamma**horizon * scores[horizon:]
     if length_penalty:
-        scores /= np.arange(len(scores), 0, -1.0) ** length_penalty
+        scores /= np.arange(len(scores), 0, -1.0).clip(max=horizon) ** length_penalty
     return scores
 
 
@@ -39,6 +45,7 @@ def select_branch(
     selection: str = "performance_difference",
     rng: np.random.Generator | None = None,
     max_depth: int | None = None,
+    horizon: int | None = None,
 ) -> Site:
     """Choose a state on the tree's greedy path. Ties keep the earliest position.
 
@@ -48,12 +55,13 @@ def select_branch(
         ``"midpoint"``, move the position but keep that score, so that the same trees are searched.
     :param rng: the generator that ``"random"`` draws from
     :param max_depth: consider only states at most this many steps from the root
+    :param horizon: the most steps in a branch, see ``performance_difference``
     """
     check_fraction("length_penalty", length_penalty)
     check_choice("selection", selection, SELECTIONS)
     path = tree.greedy_path()
     advantages = np.concatenate([tree.advantages(rollout)[start:stop] for rollout, start, stop in path])
-    scores = performance_difference(advantages, tree.gamma, length_penalty)
+    scores = performance_difference(advantages, tree.gamma, length_penalty, horizon)
     if max_depth is not None:
         check_count("max_depth", max_depth)
         scores = scores[: max_depth + 1]

@@ -1,13 +1,15 @@
 """A tree of on-policy rollouts, with TreeGAE advantages and branch weights."""
 
 import math
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from itertools import pairwise
 from numbers import Integral
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ttpo_core.checks import as_steps, check_choice, check_fraction
+from ttpo_core.checks import as_steps, check_choice, check_count, check_fraction
 from ttpo_core.discounting import Floats, discounted_sums, powers
 
 BACKUPS = ("max", "mean")
@@ -28,9 +30,11 @@ class _Rollout:
     last_value: float
     origin: State | None
     depth: int
+    limit: float  # the depth at which it was to be cut off, whether or not it got that far
     chain_advantages: Floats  # plain GAE, as if nothing had branched from this rollout
     advantages: Floats
     forks: dict[int, list[int]] = field(default_factory=dict)  # step -> the rollouts that start there, oldest first
+    longest_horizon: float = 0  # among those rollouts
 
 
 class Tree:
@@ -58,24 +62,35 @@ class Tree:
         self.tolerance = 0.0
         """Advantages or scores closer than this are tied."""
         self.branch_won: list[bool] = []
-        """For each branch: did its discounted return beat that of the greedy suffix that it retried?"""
+        """For each branch: did its discounted return beat that of the greedy suffix that it retried?
+
+        A branch with a horizon is compared with the rollout that it left, over that horizon.
+        """
         self.branch_position: list[float] = []
         """For each branch: how far along the retried path it started, from 0 (the root) to below 1."""
         self._rollouts: list[_Rollout] = []
+        self._stale: set[int] = set()  # rollouts that have gained descendants since their last backup
 
     def __len__(self) -> int:
         """The number of rollouts."""
         return len(self._rollouts)
 
     def add(
-        self, rewards: ArrayLike, values: ArrayLike, last_value: float = 0.0, branch_from: State | None = None
+        self,
+        rewards: ArrayLike,
+        values: ArrayLike,
+        last_value: float = 0.0,
+        branch_from: State | None = None,
+        horizon: int | None = None,
     ) -> int:
-        """Add a rollout, back its advantages up to the root, and return its index.
+        """Add a rollout and return its index.
 
         :param rewards: one reward per step
         :param values: ``values[t] = V(s_t)``, the state before step ``t``
         :param last_value: the value after the last step: 0 if the episode ended
         :param branch_from: ``(rollout, step)``, the state at which this rollout drew a new action. None for the first.
+        :param horizon: the most steps that this rollout was allowed, even if its episode ended sooner. A branch
+            also stops where the rollout that it leaves was to stop: see ``steps_allowed``.
         """
         origin = self._origin_for(branch_from)
         reward_array, largest_reward = as_steps("rewards", rewards)
@@ -84,6 +99,11 @@ class Tree:
             raise ValueError(
                 f"Got {len(reward_array)} rewards and {len(value_array)} values. Give one of each per step, "
                 "and the value after the last step as last_value."
+            )
+        if len(reward_array) > (allowed := self.steps_allowed(origin, horizon)):
+            raise ValueError(
+                f"Got {len(reward_array)} steps, but the horizon allows {allowed} from {branch_from}. Stop the rollout "
+                "after steps_allowed() steps, and give the value of the next state as last_value."
             )
         last_value = float(last_value)
         if not math.isfinite(last_value):
@@ -102,18 +122,30 @@ class Tree:
 
         index = len(self._rollouts)
         depth = 0 if origin is None else self.depth(*origin)
-        self._rollouts.append(_Rollout(reward_array, value_array, last_value, origin, depth, advantages, advantages))
+        self._rollouts.append(
+            _Rollout(reward_array, value_array, last_value, origin, depth, depth + allowed, advantages, advantages)
+        )
         if origin is not None:
             self._compare_with_retried(index, origin)
-            self._rollouts[origin[0]].forks.setdefault(origin[1], []).append(index)
+            parent = self._rollouts[origin[0]]
+            parent.forks.setdefault(origin[1], []).append(index)
+            parent.longest_horizon = max(parent.longest_horizon, allowed)
         while origin is not None:
-            ancestor = self._rollouts[origin[0]]
-            self._back_up(ancestor)
-            origin = ancestor.origin
+            self._stale.add(origin[0])
+            origin = self._rollouts[origin[0]].origin
         return index
+
+    def steps_allowed(self, branch_from: State | None, horizon: int | None = None) -> float:
+        """How long a rollout from a state may be: ``horizon``, or less where the rollout that it leaves stops first."""
+        if horizon is not None:
+            check_count("horizon", horizon, minimum=1)
+        origin = None if branch_from is None else self._origin_for(branch_from)
+        inherited = math.inf if origin is None else self._get(origin[0]).limit - self.depth(*origin)
+        return min(inherited, horizon or math.inf)
 
     def advantages(self, rollout: int) -> Floats:
         """TreeGAE for each transition of a rollout (read-only)."""
+        self._refresh()
         return self._get(rollout).advantages
 
     def returns(self, rollout: int) -> Floats:
@@ -121,11 +153,21 @@ class Tree:
         return self.advantages(rollout) + self.values(rollout)
 
     def weights(self, rollout: int) -> Floats:
-        """``W(x)`` for each transition of a rollout: 1 at the root, divided equally among siblings at each fork."""
+        """``W(x)`` for each transition of a rollout: 1 at the root, divided equally among siblings at each fork.
+
+        At each depth, only the siblings whose horizon reaches it take a share. So the trunk has its whole weight again
+        beyond a branch's horizon, and no sooner if the branch's episode ended early.
+        """
         record = self._get(rollout)
-        weights = np.full(len(record.rewards), self._first_weight(record))
-        for step, branches in record.forks.items():
-            weights[step:] /= len(branches) + 1
+        weights = np.ones(len(record.rewards))
+        for depth, branches in self._forks_above(record):
+            first = max(0, depth - record.depth)
+            limits = [self._rollouts[branch].limit - record.depth for branch in branches]
+            stop = int(min(len(weights), max(first, *limits)))
+            if min(limits) >= stop:
+                weights[first:stop] /= 1 + len(branches)
+            else:
+                weights[first:stop] /= 1 + np.greater.outer(limits, np.arange(first, stop)).sum(axis=0)
         return weights
 
     def rewards(self, rollout: int) -> Floats:
@@ -159,6 +201,7 @@ class Tree:
         return self._greedy_from(0, 0)
 
     def _greedy_from(self, rollout: int, start: int) -> Path:
+        self._refresh()
         path: Path = []
         while (turn := self._first_better_branch(self._rollouts[rollout], start)) is not None:
             step, branch = turn
@@ -180,40 +223,50 @@ class Tree:
                 return step, winner
         return None
 
+    def _refresh(self) -> None:
+        for rollout in sorted(self._stale, reverse=True):  # branches come after the rollouts that they leave
+            self._back_up(self._rollouts[rollout])
+        self._stale.clear()
+
     def _back_up(self, record: _Rollout) -> None:
         """TreeGAE is linear between forks, so each fork shifts the advantages before it by a decaying amount."""
         advantages = record.chain_advantages.copy()
-        for step in sorted(record.forks, reverse=True):
+        for step, earlier_fork in pairwise([*sorted(record.forks, reverse=True), 0]):
             siblings = [advantages[step], *(self._rollouts[branch].advantages[0] for branch in record.forks[step])]
             backed_up = max(siblings) if self.backup == "max" else sum(siblings) / len(siblings)
-            decay = powers(self.gamma * self.gae_lambda, step + 1)[:0:-1]
-            advantages[:step] += (backed_up - siblings[0]) * decay
+            decay = powers(self.gamma * self.gae_lambda, step - earlier_fork + 1)[:0:-1]
+            advantages[earlier_fork:step] += (backed_up - record.chain_advantages[step]) * decay
         advantages.flags.writeable = False
         record.advantages = advantages
 
-    def _first_weight(self, record: _Rollout) -> float:
-        weight = 1.0
+    def _forks_above(self, record: _Rollout) -> Iterator[tuple[int, list[int]]]:
+        """The depth and branches of each fork on the way to a rollout's end. Some that are over are left out."""
+        yield from ((record.depth + step, branches) for step, branches in record.forks.items())
         while record.origin is not None:
-            parent, left_at = record.origin
-            record = self._rollouts[parent]
-            weight /= math.prod(len(branches) + 1 for step, branches in record.forks.items() if step <= left_at)
-        return weight
+            record, left_at = self._rollouts[record.origin[0]], record.origin[1]
+            steps: Iterable[int] = record.forks
+            if record.longest_horizon < len(record.forks):  # a long trunk with many short branches
+                steps = range(left_at - int(record.longest_horizon), left_at + 1)
+            yield from ((record.depth + s, record.forks[s]) for s in steps if s <= left_at and s in record.forks)
 
     def _compare_with_retried(self, branch: int, origin: State) -> None:
-        record = self._rollouts[branch]
-        retried = self._greedy_from(*origin)
+        record, (parent, step) = self._rollouts[branch], origin
+        if math.isinf(record.limit):
+            retried = self._greedy_from(parent, step)
+        else:
+            retried = [(parent, step, min(len(self.rewards(parent)), int(record.limit) - self.depth(parent)))]
         gain = self._discounted_return([(branch, 0, len(record.rewards))]) - self._discounted_return(retried)
-        leaf, _, stop = retried[-1]
+        leaf = retried[-1][0]
         self.branch_won.append(gain > self.tolerance)
-        self.branch_position.append(record.depth / self.depth(leaf, stop))
+        self.branch_position.append(record.depth / self.depth(leaf, len(self.rewards(leaf))))
 
     def _discounted_return(self, path: Path) -> float:
         terms = [self._rollouts[rollout].rewards[start:stop] for rollout, start, stop in path]
-        leaf = self._rollouts[path[-1][0]]
+        leaf, stop = self._rollouts[path[-1][0]], path[-1][2]
         if self.guidance == "reward":
-            terms.append(np.array([leaf.last_value]))
+            terms.append(np.array([leaf.values[stop] if stop < len(leaf.values) else leaf.last_value]))
         else:
-            terms[-1] = np.append(terms[-1][:-1], leaf.values[-1])
+            terms[-1] = np.append(terms[-1][:-1], leaf.values[stop - 1])
         flat = np.concatenate(terms)
         return float((flat * powers(self.gamma, len(flat))).sum())
 
