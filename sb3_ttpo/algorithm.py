@@ -45,6 +45,7 @@ class TreeSearchAlgorithm(OnPolicyAlgorithm):
         env: GymEnv | str,
         *args: Any,
         max_searches: int = 1,
+        branch_horizon: int | None = None,
         length_penalty: float = 0.6,
         backup: str = "auto",
         search_baseline: str | float = "mean",
@@ -56,6 +57,7 @@ class TreeSearchAlgorithm(OnPolicyAlgorithm):
     ):
         refuse_recurrent(policy)
         self.max_searches = max_searches
+        self.branch_horizon = branch_horizon
         self.length_penalty = length_penalty
         self.backup = backup
         self.search_baseline = search_baseline
@@ -189,8 +191,8 @@ class TreeSearchAlgorithm(OnPolicyAlgorithm):
 
             actor.store(rollout_buffer, self._last_obs, rewards, self._last_episode_starts)  # type: ignore[arg-type]
             self._last_obs, self._last_episode_starts = new_obs, dones
-            if detours and ended and not rollout_buffer.full:
-                self._last_obs = detours.redirect(ended, new_obs)
+            if detours and (ended or detours.next_pause == rollout_buffer.pos) and not rollout_buffer.full:
+                self._last_obs, self._last_episode_starts = detours.redirect(new_obs, dones, engine.values)
 
         check_observations(rollout_buffer.observations, self.num_timesteps, env_axis=1)
         n_steps, values = n_rollout_steps, engine.values(new_obs)
@@ -261,6 +263,7 @@ class TreeSearchAlgorithm(OnPolicyAlgorithm):
             length_penalty=self.length_penalty,
             selection=self.branch_selection,
             baseline=self.search_baseline,
+            horizon=self.branch_horizon,
         )
         assert self._last_episode_starts is not None
         sde = self.policy.action_dist if self.use_sde else None

@@ -12,6 +12,8 @@ from ttpo_core.tree import BACKUPS
 def check_arguments(model: Any) -> None:
     """Check the model's attributes, which ``load`` and users may set without going through ``__init__``."""
     check_count("max_searches", model.max_searches)
+    if model.branch_horizon is not None:
+        check_count("branch_horizon", model.branch_horizon, minimum=1)
     check_fraction("length_penalty", model.length_penalty)
     check_choice("backup", model.backup, ("auto", *BACKUPS))
     check_baseline("search_baseline", model.search_baseline)

@@ -1,6 +1,5 @@
 """Rollout buffers whose rows form trees."""
 
-from bisect import bisect_right
 from collections.abc import Generator
 from itertools import pairwise
 from typing import Any, ClassVar, NamedTuple
@@ -24,11 +23,19 @@ class TreeRolloutBufferSamples(NamedTuple):
     weights: th.Tensor
 
 
+class _Source(NamedTuple):
+    """Where a branch left from, and how many steps it was allowed."""
+
+    row: int
+    horizon: int | None
+
+
 class TreeRolloutBuffer(RolloutBuffer):
     """SB3's ``RolloutBuffer`` with TreeGAE advantages and branch ``weights``.
 
     Each env's column holds trunk episodes and branches one after another. Both begin with an ``episode_start``;
-    ``mark_branch`` says which are branches and where they left from.
+    ``mark_branch`` says which are branches and where they left from. With a horizon, branches also come in the middle
+    of a trunk episode, which ``mark_pause`` and ``mark_resume`` join up again.
 
     :param backup: ``"max"`` or ``"mean"``
     :param branch_weighting: False gives every transition weight 1
@@ -52,12 +59,26 @@ class TreeRolloutBuffer(RolloutBuffer):
         self.weights = np.ones((self.buffer_size, self.n_envs), dtype=np.float32)
         self.in_branch = np.zeros((self.buffer_size, self.n_envs), dtype=bool)
         self.trees = []
-        self._source_rows: dict[tuple[int, int], int] = {}
+        # All by (row, env)
+        self._sources: dict[tuple[int, int], _Source] = {}
+        self._values_after: dict[tuple[int, int], float] = {}
+        self._resumed_rows: dict[tuple[int, int], int] = {}
         super().reset()
 
-    def mark_branch(self, env_index: int, source_row: int) -> None:
-        """Say that this env's next transition starts a branch, from the state stored in ``source_row``."""
-        self._source_rows[self.pos, env_index] = source_row
+    def mark_branch(self, env_index: int, source_row: int, horizon: int | None = None) -> None:
+        """Say that this env's next transition starts a branch, from the state stored in ``source_row``.
+
+        :param horizon: the most steps that the branch will be allowed, or None to run to the episode's end
+        """
+        self._sources[self.pos, env_index] = _Source(source_row, horizon)
+
+    def mark_pause(self, env_index: int, next_value: float) -> None:
+        """Say that this env leaves an unfinished episode after its last transition, in a state of this value."""
+        self._values_after[self.pos - 1, env_index] = next_value
+
+    def mark_resume(self, env_index: int, last_row: int) -> None:
+        """Say that this env's next transition follows the one in ``last_row``, after which it paused."""
+        self._resumed_rows[self.pos, env_index] = last_row
 
     def compute_returns_and_advantage(self, last_values: th.Tensor, dones: np.ndarray) -> None:
         """Fill ``advantages``, ``returns`` and ``weights``.
@@ -75,23 +96,34 @@ class TreeRolloutBuffer(RolloutBuffer):
                     self.weights[rows, env_index] = tree.weights(rollout) if self.branch_weighting else 1.0
         self.returns = self.advantages + self.values
 
-    def _grow_trees(self, env_index: int, bootstrap: float) -> list[tuple[slice, Tree, int]]:
-        """Cut one env's column into rollouts. Returns the rows, the tree and the index of each."""
-        starts = [0, *(np.flatnonzero(self.episode_starts[1:, env_index]) + 1).tolist()]
-        placed: list[tuple[slice, Tree, int]] = []
-        for start, stop in pairwise([*starts, self.buffer_size]):
-            source_row = self._source_rows.get((start, env_index))
-            if source_row is None:
-                tree, branch_from = Tree(self.gamma, self.gae_lambda, self.backup), None
+    def _grow_trees(self, env_index: int, bootstrap: float) -> list[tuple[np.ndarray, Tree, int]]:
+        """Make trees of one env's rollouts. Returns the rows, the tree and the index of each rollout."""
+        placed: list[tuple[np.ndarray, Tree, int]] = []
+        owners = np.empty(self.buffer_size, dtype=int)  # for each row, its place in `placed`
+        for rows in self._rollout_rows(env_index):
+            source = self._sources.get((rows[0], env_index))
+            if source is None:
+                tree, branch_from, horizon = Tree(self.gamma, self.gae_lambda, self.backup), None, None
                 self.trees.append(tree)
             else:
-                parent_rows, tree, parent = placed[bisect_right(starts, source_row) - 1]
-                branch_from = (parent, source_row - parent_rows.start)
-            rows = slice(start, stop)
-            last_value = bootstrap if stop == self.buffer_size else 0.0
-            rollout = tree.add(self.rewards[rows, env_index], self.values[rows, env_index], last_value, branch_from)
-            placed.append((rows, tree, rollout))
+                parent_rows, tree, parent = placed[owners[source.row]]
+                branch_from, horizon = (parent, int(parent_rows.searchsorted(source.row))), source.horizon
+            is_last = rows[-1] == self.buffer_size - 1
+            last_value = bootstrap if is_last else self._values_after.get((rows[-1], env_index), 0.0)
+            rewards, values = self.rewards[rows, env_index], self.values[rows, env_index]
+            owners[rows] = len(placed)
+            placed.append((rows, tree, tree.add(rewards, values, last_value, branch_from, horizon)))
         return placed
+
+    def _rollout_rows(self, env_index: int) -> list[np.ndarray]:
+        """The rows of each of one env's rollouts, in the order in which they began."""
+        resumed = {row: last_row for (row, env), last_row in self._resumed_rows.items() if env == env_index}
+        cuts = {0, self.buffer_size, *np.flatnonzero(self.episode_starts[:, env_index]).tolist(), *resumed}
+        by_last_row: dict[int, list[np.ndarray]] = {}
+        for start, stop in pairwise(sorted(cuts)):
+            earlier = by_last_row.pop(resumed[start]) if start in resumed else []
+            by_last_row[stop - 1] = [*earlier, np.arange(start, stop)]
+        return sorted(map(np.concatenate, by_last_row.values()), key=lambda rows: rows[0])
 
     def flatten(self) -> None:
         """Give each array one row per transition, as ``get`` does. For array observations only."""

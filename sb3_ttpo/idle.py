@@ -36,13 +36,19 @@ class IdleWatch:
             )
 
     def _explain(self, forest: Forest, n_steps: int) -> str:
-        baseline = forest.settings.baseline
+        baseline, horizon = forest.settings.baseline, forest.settings.horizon
+        quarter = f"branch_horizon={max(1, min(200, n_steps // 4))}"
+        if not self._trees and horizon:
+            return (
+                f"A running episode is searched once it has taken twice branch_horizon={horizon} steps in one "
+                f"rollout, and n_steps={n_steps} is too short for that. Set {quarter}."
+            )
         if not self._trees:
             return (
                 f"Only an episode that starts and ends inside one rollout is searched, and none fitted in "
-                f"n_steps={n_steps}. Raise n_steps to a few times the episode length, with fewer envs if need be."
+                f"n_steps={n_steps}. Raise n_steps to a few times the episode length, or set {quarter}."
             )
-        finished = f"{self._trees} episodes started and ended inside a rollout"
+        finished = f"{self._trees} episodes{' or stretches of one' if horizon else ''} could have been searched"
         if baseline == "mean" and self._offers:
             return (
                 f"{finished}, but none scored above the mean of its rollout's episodes, as search_baseline='mean' "

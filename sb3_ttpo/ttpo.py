@@ -23,6 +23,8 @@ class TTPO(TreeSearchAlgorithm, PPO):
     ```
 
     :param max_searches: the most branches per episode, the paper's S_max. 0 is PPO and needs no snapshots.
+    :param branch_horizon: the most steps in a branch, which is then bootstrapped. With it, running episodes are
+        searched too, and ``max_searches`` counts per so many steps. None runs each branch to the episode's end.
     :param length_penalty: the exponent xi, from 0 to 1. Larger values favour short retries.
     :param backup: how a fork passes advantages to the steps before it: ``"max"``, ``"mean"``, or ``"auto"`` for
         max if the env proves deterministic and mean otherwise
@@ -67,6 +69,7 @@ class TTPO(TreeSearchAlgorithm, PPO):
         _init_setup_model: bool = True,
         *,
         max_searches: int = 1,
+        branch_horizon: int | None = None,
         length_penalty: float = 0.6,
         backup: str = "auto",
         search_baseline: str | float = "mean",
@@ -103,6 +106,7 @@ class TTPO(TreeSearchAlgorithm, PPO):
             device=device,
             _init_setup_model=_init_setup_model,
             max_searches=max_searches,
+            branch_horizon=branch_horizon,
             length_penalty=length_penalty,
             backup=backup,
             search_baseline=search_baseline,

@@ -41,6 +41,7 @@ ATARI_PPO = _SHARED | {
 }
 PAPER_SEARCH = {
     "max_searches": 1,
+    "branch_horizon": None,
     "length_penalty": 0.6,
     "backup": "max",
     "search_baseline": "mean",

@@ -22,6 +22,7 @@ atari:
   vf_coef: 0.25
   max_grad_norm: 0.5
   max_searches: 1
+  branch_horizon: null
   length_penalty: 0.6
   backup: mean
   search_baseline: mean
@@ -47,6 +48,7 @@ Hopper-v4: &mujoco
   vf_coef: 0.25
   max_grad_norm: 0.5
   max_searches: 1
+  branch_horizon: null
   length_penalty: 0.6
   backup: max
   search_baseline: mean

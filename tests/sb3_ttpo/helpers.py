@@ -1,7 +1,10 @@
 """Small envs and tools that the tests of TTPO share."""
 
+from copy import deepcopy
+
 import gymnasium as gym
 import numpy as np
+import pytest
 import torch as th
 from gymnasium import spaces
 from stable_baselines3.common.callbacks import BaseCallback
@@ -10,6 +13,7 @@ from stable_baselines3.common.logger import KVWriter, Logger
 
 SMALL = {"n_steps": 64, "batch_size": 32, "n_epochs": 2, "seed": 0}
 EAGER = {"max_searches": 3, "search_baseline": "zero", "length_penalty": 0.6}
+HORIZONS = pytest.mark.parametrize("horizon", [{"branch_horizon": None}, {"branch_horizon": 2}], ids=str)
 
 VECTOR = spaces.Box(-1, 1, (3,))
 ACTION_SPACES = {
@@ -117,6 +121,14 @@ def record_logs(model):
     recorder = Recorder()
     model.set_logger(Logger(None, [recorder]))
     return recorder.rows
+
+
+def collect(model, rollouts):
+    """Train, and return a copy of the buffer after each rollout."""
+    buffers = []
+    keep = Hook(rollout_end=lambda callback: buffers.append(deepcopy(model.rollout_buffer)))
+    model.learn(rollouts * model.n_steps * model.n_envs, keep)
+    return buffers
 
 
 def branch_count(rows):

@@ -18,6 +18,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from sb3_ttpo import TTPO, SnapshotSubprocVecEnv, TreeRolloutBuffer
 from tests.sb3_ttpo.helpers import (
     EAGER,
+    HORIZONS,
     SMALL,
     Hook,
     LedgerEnv,
@@ -84,7 +85,8 @@ def test_eval_and_checkpoint_callbacks_tensorboard_and_the_progress_bar(tmp_path
 
 
 @pytest.mark.parametrize("shared", ["vec_env", "monitor", "bare_env"])
-def test_evaluating_on_the_training_env_neither_hangs_nor_fakes_a_transition(shared):
+@HORIZONS
+def test_evaluating_on_the_training_env_neither_hangs_nor_fakes_a_transition(shared, horizon):
     """PPO tolerates this, and many scripts do it. A Monitor that is silent in a branch would never end an episode."""
     steps = iter(range(3000))
 
@@ -95,12 +97,13 @@ def test_evaluating_on_the_training_env_neither_hangs_nor_fakes_a_transition(sha
 
     def check_transitions(callback):
         buffer = model.rollout_buffer
-        goes_on = buffer.episode_starts[1:, 0] == 0
-        assert (np.diff(buffer.observations[:, 0, :2], axis=0)[goes_on] == [0, 1]).all()
+        for rows in (buffer.in_branch, ~buffer.in_branch):
+            goes_on = buffer.episode_starts[rows][1:] == 0
+            assert (np.diff(buffer.observations[rows][:, :2], axis=0)[goes_on] == [0, 1]).all()
         assert buffer.in_branch.any()
 
     monitor = Monitor(Bounded(LedgerEnv()))
-    model = make(monitor)
+    model = make(monitor, **horizon)
     env = {"vec_env": model.get_env(), "monitor": monitor, "bare_env": monitor.env}[shared]
     evaluation = EvalCallback(env, eval_freq=17, n_eval_episodes=1, verbose=0, warn=False)
     model.learn(256, [evaluation, Hook(rollout_end=check_transitions)])
@@ -118,9 +121,10 @@ def test_stopping_inside_a_branch_returns_to_the_trunk_and_training_goes_on():
     assert {episode["l"] for episode in model.ep_info_buffer} == {7}
 
 
-def test_split_learn_calls_equal_one():
-    split = make().learn(128).learn(256, reset_num_timesteps=False)
-    assert (weights_of(split) == weights_of(make().learn(384))).all()
+@HORIZONS
+def test_split_learn_calls_equal_one(horizon):
+    split = make(**horizon).learn(128).learn(256, reset_num_timesteps=False)
+    assert (weights_of(split) == weights_of(make(**horizon).learn(384))).all()
 
 
 def test_set_env_searches_the_new_env_and_checks_it_again():

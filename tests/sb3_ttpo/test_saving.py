@@ -16,6 +16,7 @@ from tests.sb3_ttpo.helpers import EAGER, SMALL, Hook, LedgerEnv, assert_same_we
 FIXTURES = Path(__file__).parent / "fixtures"
 SETTINGS = {
     "max_searches": 2,
+    "branch_horizon": 4,
     "length_penalty": 0.3,
     "backup": "mean",
     "search_baseline": 0.01,
@@ -75,7 +76,7 @@ model.learn(64)
 def test_the_zip_of_format_1_opens_whole():
     expected = json.loads((FIXTURES / "format_1.json").read_text())
     model = TTPO.load(FIXTURES / "format_1.zip", LedgerEnv())
-    assert {name: getattr(model, name) for name in SETTINGS} == SETTINGS
+    assert {name: getattr(model, name) for name in SETTINGS} == SETTINGS | {"branch_horizon": None}
     observations = model.policy.obs_to_tensor(np.array(expected["observations"], dtype=np.float32))[0]
     assert model.policy.predict_values(observations).flatten().tolist() == pytest.approx(expected["values"], abs=1e-6)
     model.learn(64, reset_num_timesteps=False)

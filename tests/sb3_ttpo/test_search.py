@@ -18,24 +18,18 @@ from sb3_ttpo.idle import IdleSearchWarning
 from tests.sb3_ttpo.helpers import (
     ACTION_SPACES,
     EAGER,
+    HORIZONS,
     OBSERVATION_SPACES,
     SMALL,
     Hook,
     LedgerEnv,
     branch_count,
+    collect,
     noise_env,
     record_logs,
     weights_of,
 )
 from tests.ttpo_core.reference import ReferenceTree
-
-
-def collect(model, rollouts):
-    """Train, and return a copy of the buffer after each rollout."""
-    buffers = []
-    keep = Hook(rollout_end=lambda callback: buffers.append(deepcopy(model.rollout_buffer)))
-    model.learn(rollouts * model.n_steps * model.n_envs, keep)
-    return buffers
 
 
 def trunk_stream(buffers, env_index, field):
@@ -77,10 +71,11 @@ def test_the_buffer_holds_real_trees_with_the_papers_advantages_and_weights(back
                 np.testing.assert_allclose(buffer.weights[rows, env], [weights[edge.key] for edge in edges], rtol=1e-6)
 
 
+@HORIZONS
 @pytest.mark.parametrize("n_envs", [1, 3])
-def test_every_trunk_goes_on_from_exactly_where_it_was(n_envs):
+def test_every_trunk_goes_on_from_exactly_where_it_was(n_envs, horizon):
     """Each env's trunk, with branches cut out, is replayed on a fresh simulator from each episode's first state."""
-    model = TTPO("MlpPolicy", make_vec_env("CartPole-v1", n_envs), **{**SMALL, "n_steps": 96}, **EAGER)
+    model = TTPO("MlpPolicy", make_vec_env("CartPole-v1", n_envs), **{**SMALL, "n_steps": 96}, **EAGER | horizon)
     model.policy.value_net.bias.data += 20  # an optimistic critic, so that every fall is worth a retry
     buffers = collect(model, 5)
     for index in range(n_envs):
@@ -100,22 +95,24 @@ def test_every_trunk_goes_on_from_exactly_where_it_was(n_envs):
         assert len({state.tobytes() for state in states[starts == 1]}) == starts.sum()
 
 
-def test_a_frame_stack_is_rewound_with_its_env():
+@HORIZONS
+def test_a_frame_stack_is_rewound_with_its_env(horizon):
     env = VecFrameStack(make_vec_env(LedgerEnv, 2), 3)
-    for buffer in collect(TTPO("MlpPolicy", env, **SMALL, **EAGER), 3):
+    for buffer in collect(TTPO("MlpPolicy", env, **SMALL, **EAGER | horizon), 3):
         assert buffer.in_branch.any()
         for frames in buffer.observations.reshape(-1, 3, 3):
             tag, time, _ = frames[-1]
             assert frames[:, :2].tolist() == [[tag, t] if t >= 0 else [0, 0] for t in (time - 2, time - 1, time)]
 
 
+@HORIZONS
 @pytest.mark.parametrize("vec_monitor", [False, True])
-def test_only_trunk_episodes_are_logged(tmp_path, vec_monitor):
+def test_only_trunk_episodes_are_logged(tmp_path, vec_monitor, horizon):
     env = make_vec_env(LedgerEnv, monitor_dir=None if vec_monitor else str(tmp_path))
     if vec_monitor:
         env.envs[0] = env.envs[0].env
         env = VecMonitor(env, str(tmp_path))
-    model = TTPO("MlpPolicy", env, **SMALL, **EAGER)
+    model = TTPO("MlpPolicy", env, **SMALL, **EAGER | horizon)
     rewards = trunk_stream(collect(model, 4), 0, "rewards")
     assert len(rewards) < 200
     returns = rewards[: len(rewards) // 7 * 7].reshape(-1, 7).sum(axis=1)
@@ -157,10 +154,11 @@ def test_solves_cartpole_with_search_firing():
     + [{"observation_space": space} for space in OBSERVATION_SPACES.values()],
     ids=str,
 )
-def test_search_fires_in_every_space(spaces):
+@HORIZONS
+def test_search_fires_in_every_space(spaces, horizon):
     space = spaces.get("observation_space")
     policy = {id(OBSERVATION_SPACES["dict"]): "MultiInputPolicy", id(OBSERVATION_SPACES["image"]): "CnnPolicy"}
-    model = TTPO(policy.get(id(space), "MlpPolicy"), noise_env(2, **spaces), **SMALL, **EAGER)
+    model = TTPO(policy.get(id(space), "MlpPolicy"), noise_env(2, **spaces), **SMALL, **EAGER | horizon)
     before = weights_of(model)
     (buffer,) = collect(model, 1)
     assert model.active_backup == "mean"
@@ -173,9 +171,10 @@ def test_search_fires_in_every_space(spaces):
 
 
 @pytest.mark.parametrize("n_envs", [1, 2])
-def test_with_gsde_a_branch_draws_new_actions_and_the_trunk_keeps_its_noise(n_envs):
+@HORIZONS
+def test_with_gsde_a_branch_draws_new_actions_and_the_trunk_keeps_its_noise(n_envs, horizon):
     env = make_vec_env(lambda: gym.make("Pendulum-v1", max_episode_steps=10), n_envs)
-    model = TTPO("MlpPolicy", env, use_sde=True, **SMALL, **EAGER)
+    model = TTPO("MlpPolicy", env, use_sde=True, **SMALL, **EAGER | horizon)
     trunk_noise = [set() for _ in range(n_envs)]
 
     def note_noise(callback):
