@@ -61,6 +61,17 @@ def bias_section(instances: list[exact_value.Instance], trees: int) -> str:
     )
 
 
+def credit_section(instances: list[exact_value.Instance], trees: int) -> str:
+    credits = np.array(
+        [tree_gradients.prefix_credit(each, BUDGETS[1:], GAE_LAMBDA, trees, n) for n, each in enumerate(instances)]
+    )
+    rows = [
+        [budget, *(f"{statistics.mean(column[np.isfinite(column)]):.3f}" for column in credits[:, index].T)]
+        for index, budget in enumerate(BUDGETS[1:])
+    ]
+    return table(["searches", "1 step before a fork", "2 steps", "3 steps"], rows)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--trees", type=int, default=1024, help="sampled trees per instance")
@@ -71,6 +82,7 @@ def main() -> None:
         "budget": budget_section(arguments.page.parent / "img" / "exact_value.png"),
         "aggregation": aggregation_section(instances, arguments.trees),
         "bias": bias_section(instances, arguments.trees),
+        "credit": credit_section(instances, arguments.trees // 4),
     }
     for name, text in sections.items():
         publish(arguments.page, name, text)

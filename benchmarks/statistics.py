@@ -58,3 +58,22 @@ def relative_gain(ours: Sequence[np.ndarray], baseline: Sequence[np.ndarray]) ->
         return ((means[: len(ours)] - means[len(ours) :]) / np.abs(means[len(ours) :])).mean(axis=0)
 
     return bootstrap([*ours, *baseline], statistic)
+
+
+def gradient_errors(estimates: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    """The paper's bias, variance, MSE and cosine, relative to the norm of ``truth``.
+
+    :param estimates: ``[..., repeats, parameters]``
+    :return: ``[..., 4]``
+    """
+    estimates, truth = estimates / np.linalg.norm(truth), truth / np.linalg.norm(truth)
+    lengths = np.maximum(np.linalg.norm(estimates, axis=-1), np.finfo(float).tiny)
+    return np.stack(
+        [
+            np.linalg.norm(estimates.mean(axis=-2) - truth, axis=-1),
+            estimates.var(axis=-2, ddof=1).sum(axis=-1),
+            np.square(estimates - truth).sum(axis=-1).mean(axis=-1),
+            (estimates @ truth / lengths).mean(axis=-1),
+        ],
+        axis=-1,
+    )

@@ -4,10 +4,13 @@ The policy has one logit per inner node.
 """
 
 from collections.abc import Sequence
+from itertools import product
 
 import numpy as np
 
 from benchmarks.exact_value import DEPTH, FIRST_LEAF, Instance
+from benchmarks.statistics import gradient_errors
+from benchmarks.tree_credit import credit_by_distance, extra_credit
 from ttpo_core import Tree, select_branch
 
 MIDPOINT = DEPTH // 2
@@ -86,16 +89,7 @@ def aggregation_errors(instance: Instance, suffixes: Sequence[int], groups: int,
                 gradient, mass = sampled.gradient("mean", bool(weighted))
                 sums[index, weighted, group] += gradient
                 masses[index, weighted, group] += mass
-    estimates, truth = sums / masses / np.linalg.norm(truth), truth / np.linalg.norm(truth)
-    return np.stack(
-        [
-            np.linalg.norm(estimates.mean(axis=2) - truth, axis=-1),
-            estimates.var(axis=2, ddof=1).sum(axis=-1),
-            np.square(estimates - truth).sum(axis=-1).mean(axis=2),
-            (estimates @ truth / np.linalg.norm(estimates, axis=-1)).mean(axis=2),
-        ],
-        axis=-1,
-    )
+    return gradient_errors(sums / masses, truth)
 
 
 def search_effects(instance: Instance, budgets: Sequence[int], gae_lambda: float, trees: int, seed: int) -> np.ndarray:
@@ -124,3 +118,13 @@ def search_effects(instance: Instance, budgets: Sequence[int], gae_lambda: float
     bound = np.minimum(2 * searched * largest_gradient, 2 * weight_moved * largest_gradient + backup_term)
     scale = np.linalg.norm(true_gradient(instance))
     return np.column_stack([coverage, np.linalg.norm(changes, axis=-1) / scale, bound / scale])
+
+
+def prefix_credit(instance: Instance, budgets: Sequence[int], gae_lambda: float, trees: int, seed: int) -> np.ndarray:
+    """``[budget, distance - 1]``: the mean extra credit of max backup on searched trees, with returns as advantages."""
+    rng = np.random.default_rng(seed)
+    forest = [SampledTree(instance, rng, ["max"], gae_lambda, exact_values=True) for _ in range(trees)]
+    for sampled, _ in product(forest, range(budgets[-1])):
+        sampled.search()
+    credits = ((extra_credit(each.trees["max"], gae_lambda, 1 + budget) for each in forest) for budget in budgets)
+    return np.array([credit_by_distance(at_budget, range(1, DEPTH)) for at_budget in credits])
