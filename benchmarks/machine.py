@@ -16,7 +16,7 @@ def commit() -> str:
     def git(*arguments: str) -> str:
         return subprocess.run(["git", *arguments], cwd=ROOT, capture_output=True, text=True).stdout.strip()
 
-    changed = git("status", "--porcelain", "--", "ttpo_core", "sb3_ttpo")
+    changed = git("status", "--porcelain", "--", "ttpo_core", "sb3_ttpo", "llm_ttpo")
     return (git("rev-parse", "--short", "HEAD") or "unknown") + ("+changes" if changed else "")
 
 

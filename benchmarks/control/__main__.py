@@ -5,16 +5,11 @@ import re
 import sys
 from pathlib import Path
 
+from benchmarks.arguments import positive
 from benchmarks.control.runner import available_cores, run_all
 from benchmarks.control.store import Store
 from benchmarks.control.suites import SUITES, runs_of
 from benchmarks.machine import DOCS, RESULTS
-
-
-def positive(text: str) -> int:
-    if not text.isdecimal() or int(text) < 1:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a positive integer")
-    return int(text)
 
 
 def shard(text: str) -> slice:

@@ -41,7 +41,8 @@ def run_all(runs: list[Run], store: Store, jobs: int) -> int:
     waiting = [run for run in runs if run.key not in finished]
     print(f"{len(runs) - len(waiting)} of {len(runs)} runs are finished already.", flush=True)
     os.environ.update(single_threaded())
-    context, code_commit = multiprocessing.get_context("spawn"), commit()
+    context, code_commit = multiprocessing.get_context("forkserver"), commit()
+    context.set_forkserver_preload([__name__, "torch._dynamo"])  # Importing takes longer than a short run.
     running: dict[Any, Any] = {}
     failures = 0
     while waiting or running:

@@ -1,13 +1,12 @@
-"""The result files. Each is replaced whole, under a lock, so neither a kill nor another shard can damage it."""
+"""The result files of the control suites."""
 
 import csv
-import fcntl
 import math
-import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from benchmarks.control.suites import Run
+from benchmarks.files import locked, replacing
 
 KEY = ("suite", "env", "variant", "seed", "steps")
 Row = dict[str, str]
@@ -39,9 +38,7 @@ class Store:
 
     def add(self, run: Run, figures: Mapping[str, float], curve: Iterable[float], commit: str) -> None:
         key = dict(zip(KEY, run.key, strict=True))
-        self.folder.mkdir(parents=True, exist_ok=True)
-        with open(self.folder / ".lock", "w") as lock:
-            fcntl.flock(lock, fcntl.LOCK_EX)
+        with locked(self.folder):
             if run.key in self.finished():
                 return
             # The row marks a run as finished, so it is written last.
@@ -66,11 +63,7 @@ def _read(path: Path) -> list[Row]:
 def _put(path: Path, new_row: Row) -> None:
     rows = [*(row for row in _read(path) if key_of(row) != key_of(new_row)), new_row]
     rows.sort(key=lambda row: (row["suite"], row["env"], row["variant"], int(row["steps"]), int(row["seed"])))
-    partial = path.with_name(f".{path.name}.partial")
-    with open(partial, "w", newline="", encoding="utf-8") as file:
+    with replacing(path) as file:
         writer = csv.DictWriter(file, list(dict.fromkeys(name for row in rows for name in row)), lineterminator="\n")
         writer.writeheader()
         writer.writerows(rows)
-        file.flush()
-        os.fsync(file.fileno())
-    partial.replace(path)
