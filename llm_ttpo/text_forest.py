@@ -36,10 +36,13 @@ class TextForest:
 
     :param settings: the settings of the search
     :param branch_limit: how late a branch may start, such as ``NoLaterThan``
+    :param rng: needed for ``selection="random"``
     """
 
-    def __init__(self, settings: SearchSettings, branch_limit: BranchLimit | None = None):
-        self.forest = Forest(settings)
+    def __init__(
+        self, settings: SearchSettings, branch_limit: BranchLimit | None = None, rng: np.random.Generator | None = None
+    ):
+        self.forest = Forest(settings, rng)
         self.branch_limit = branch_limit
         self.trees: list[TextTree] = []
         self.unscored: list[Response] = []
