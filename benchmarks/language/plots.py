@@ -54,7 +54,10 @@ def draw_bias(rows: list[Row], folder: Path) -> str:
             for decay, dashes, label in ((1.0, "-", f"{budget} searches"), (gae_lambda, "--", None)):
                 credits = where(own, budget=budget, credit_lambda=decay)
                 _line(right, credits, "distance", "credit", color=f"C{number + 4}", linestyle=dashes, label=label)
-        right.set_xscale("log", base=2)
+        if _values(own, "credit"):
+            right.set_xscale("log", base=2)
+        else:
+            right.text(0.5, 0.5, "Every branch began at the first token", ha="center", transform=right.transAxes)
         right.set(xlabel="tokens to the next fork, at most", ylabel="max minus mean backup")
         right.set_title(f"Extra credit: lambda = 1 (solid), {gae_lambda:g} (dashed)")
     for axes in figure.axes[:2]:

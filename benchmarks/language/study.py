@@ -21,7 +21,7 @@ class Study:
     reward: str = option("math_reward", "A reward of 0 or 1: math_reward, MODULE:FUNCTION or FILE.py:FUNCTION.")
     branch_no_later_than: str = option(r"\boxed", "No branch starts after this text first begins. '' for no limit.")
     max_completion_length: int = option(48, "The most tokens in a response.")
-    gae_lambdas: tuple[float, ...] = option((0.999, 0.95), "Search runs once with each.")
+    gae_lambdas: tuple[float, ...] = option((0.999, 0.95, 0.6), "Search runs once with each.")
     batch_size: int = option(128, "Rows in one pass through a model.")
     use_vllm: bool = option(False, "Generate with vLLM.")
 
