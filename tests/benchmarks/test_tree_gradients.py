@@ -2,7 +2,9 @@ import numpy as np
 import torch as th
 
 from benchmarks.exact_value import FIRST_LEAF, Instance
+from benchmarks.tree_credit import credit_by_distance, extra_credit
 from benchmarks.tree_gradients import aggregation_errors, search_effects, true_gradient
+from ttpo_core import Tree
 
 
 def test_the_true_gradient_is_autograds():
@@ -31,3 +33,12 @@ def test_search_buys_coverage_with_bias_inside_the_bound():
     np.testing.assert_allclose(unsearched, [instance.leaves(1)[best_leaf], 0, 0, 0], atol=0.04)
     assert searched[0] > unsearched[0]
     assert 0 < searched[2] < searched[3]
+
+
+def test_max_backups_extra_credit_is_half_the_gap_between_two_siblings_and_decays():
+    tree = Tree(gamma=1.0)
+    tree.add([0, 0, 0, 0], [0.3, 0.9, 0.2, 0.7])
+    tree.add([1], [0.7], branch_from=(0, 3))
+    credit = extra_credit(tree, gae_lambda=0.5)
+    np.testing.assert_allclose(credit, [[3, 2, 1], [0.5 / 8, 0.5 / 4, 0.5 / 2]])
+    np.testing.assert_allclose(credit_by_distance([credit], [1, 4, 8]), [0.25, 0.09375, np.nan])

@@ -40,6 +40,22 @@ def test_the_docs_snippet_runs(policy_folder, tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
+def test_the_snippets_for_maths_and_for_test_time_search_run(policy_folder, tmp_path, monkeypatch):
+    training, search = (
+        re.findall(r"```python\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)[0]
+        for page in ("maths.md", "test-time-search.md")
+    )
+    small = "args=TTPOConfig('runs/mine', max_steps=1, rollouts_per_round=2, max_completion_length=4), train_dataset"
+    training = training.replace("Qwen/Qwen3-1.7B", policy_folder).replace("train_dataset", small)
+    search = search.replace('mine")', 'mine/checkpoint-1", max_completion_length=4)')
+    (tmp_path / "script.py").write_text(f"from llm_ttpo import TTPOConfig\n{training}{search}")
+    for name in ("problems.csv", "exam.csv"):
+        (tmp_path / name).write_text("problem,answer\n1+1,2\n2+2,4\n")
+    assert len(run(tmp_path / "script.py", monkeypatch, tmp_path)["answers"]) == 2
+    assert (tmp_path / "scaling.png").stat().st_size > 0 < (tmp_path / "trees.html").stat().st_size
+
+
+@pytest.mark.slow
 def test_the_demo_gives_both_methods_one_budget(tmp_path, monkeypatch, capsys):
     run(ROOT / "examples" / "demo_llm.py", monkeypatch, tmp_path, "--steps", "1", "--seeds", "7")
     ppo, ttpo = json.loads((tmp_path / "runs" / "demo_llm" / "runs.json").read_text())
