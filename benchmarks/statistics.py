@@ -60,6 +60,21 @@ def relative_gain(ours: Sequence[np.ndarray], baseline: Sequence[np.ndarray]) ->
     return bootstrap([*ours, *baseline], statistic)
 
 
+def normalised_gain(ours: Sequence[np.ndarray], baseline: Sequence[np.ndarray], random: Sequence[float]) -> Estimate:
+    """``(ours - baseline) / (the larger of the two - random)`` for each task's means, averaged over the tasks.
+
+    Unlike a ratio of returns, it does not depend on where a task puts its zero. It lies between -1 and 1 unless an arm
+    is worse than the random policy.
+    """
+
+    def statistic(strata: Sequence[np.ndarray]) -> np.ndarray:
+        means = np.array([stratum.mean(axis=-1) - floor for stratum, floor in zip(strata, [*random] * 2, strict=True)])
+        first, second = means[: len(ours)], means[len(ours) :]
+        return ((first - second) / np.abs(np.maximum(first, second))).mean(axis=0)
+
+    return bootstrap([*ours, *baseline], statistic)
+
+
 def gradient_errors(estimates: np.ndarray, truth: np.ndarray) -> np.ndarray:
     """The paper's bias, variance, MSE and cosine, relative to the norm of ``truth``.
 

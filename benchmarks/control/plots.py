@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.control.results import Results
-from benchmarks.control.suites import GRID_PENALTIES, GRID_SEARCHES, grid_variant
+from benchmarks.control.variants import GRID_PENALTIES, GRID_SEARCHES, grid_variant
 from ttpo_core.extras import require
 
 require("plots", "matplotlib")

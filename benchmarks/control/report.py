@@ -8,9 +8,11 @@ import numpy as np
 from benchmarks import statistics
 from benchmarks.control import plots
 from benchmarks.control.atari_scores import game_name, read_scores
+from benchmarks.control.gains import gain_tables
 from benchmarks.control.results import Results
 from benchmarks.control.store import Store
-from benchmarks.control.suites import ATARI_TASKS, GRID_TASKS, MUJOCO_TASKS, SUITES
+from benchmarks.control.suites import GRID_TASKS, MUJOCO_TASKS, SUITES
+from benchmarks.control.tasks import ATARI_TASKS
 from benchmarks.markdown import publish, table
 
 Arm = tuple[str, str]  # suite, variant
@@ -129,6 +131,6 @@ def write_report(store: Store, page: Path, atari_scores: Path | None = None) -> 
         results = Results(store, steps)
         sections += [*_paper(results, images), *_baseline(results), *_ablation(results)]
         sections += [*_grid(results, images), *_atari(results, images, scores)]
-    text = "\n\n".join(sections) + "\n"
+    text = "\n\n".join([*sections, *gain_tables(store, "dev")]) + "\n"
     publish(page, "control", text)
     return text

@@ -1,62 +1,16 @@
-"""Which runs each suite holds. Every setting is spelled out, so that a change of TTPO's defaults changes no run."""
+"""Which runs each suite holds."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from stable_baselines3.common.utils import LinearSchedule
+from benchmarks.control.tasks import ATARI_TASKS
+from benchmarks.control.variants import CANDIDATES, GRID, VARIANTS
 
 MUJOCO_TASKS = ("Hopper-v4", "Walker2d-v4", "HalfCheetah-v4", "Ant-v4", "Humanoid-v4")
 GRID_TASKS = ("Hopper-v4", "Humanoid-v4")
-GRID_PENALTIES = tuple(tenths / 10 for tenths in range(11))
-GRID_SEARCHES = tuple(range(1, 9))
-_GAMES = """
-    Alien Amidar Assault Asterix Asteroids Atlantis BankHeist BattleZone BeamRider Berzerk Bowling Boxing Breakout
-    Centipede ChopperCommand CrazyClimber Defender DemonAttack DoubleDunk Enduro FishingDerby Freeway Frostbite Gopher
-    Gravitar Hero IceHockey Jamesbond Kangaroo Krull KungFuMaster MontezumaRevenge MsPacman NameThisGame Phoenix
-    Pitfall Pong PrivateEye Qbert Riverraid RoadRunner Robotank Seaquest Skiing Solaris SpaceInvaders StarGunner Tennis
-    TimePilot Tutankham UpNDown Venture VideoPinball WizardOfWor YarsRevenge Zaxxon
-"""
-ATARI_TASKS = (*(f"{game}NoFrameskip-v4" for game in _GAMES.split()), "ALE/Surround-v5")
-
-_SHARED = {"gamma": 0.99, "gae_lambda": 0.95, "vf_coef": 0.25, "max_grad_norm": 0.5, "normalize_advantage": True}
-MUJOCO_PPO = _SHARED | {
-    "policy": "MlpPolicy",
-    "learning_rate": LinearSchedule(3e-4, 0.0, 1.0),
-    "n_steps": 2048,
-    "batch_size": 64,
-    "n_epochs": 10,
-    "clip_range": 0.2,
-    "clip_range_vf": 0.2,
-    "ent_coef": 0.0,
-}
-ATARI_PPO = _SHARED | {
-    "policy": "CnnPolicy",
-    "learning_rate": LinearSchedule(2.5e-4, 0.0, 1.0),
-    "n_steps": 128,
-    "batch_size": 256,
-    "n_epochs": 4,
-    "clip_range": 0.1,
-    "clip_range_vf": 0.1,
-    "ent_coef": 0.01,
-}
-PAPER_SEARCH = {
-    "max_searches": 1,
-    "branch_horizon": None,
-    "length_penalty": 0.6,
-    "backup": "max",
-    "search_baseline": "mean",
-    "branch_selection": "performance_difference",
-    "branch_weighting": True,
-    "pessimistic_vf_clip": True,
-}
-VARIANTS: dict[str, dict[str, Any]] = {
-    "ppo": PAPER_SEARCH | {"max_searches": 0},
-    "paper": PAPER_SEARCH,
-    "random_mean": PAPER_SEARCH | {"backup": "mean", "branch_selection": "random"},
-    "guided_mean": PAPER_SEARCH | {"backup": "mean"},
-    "guided_max": PAPER_SEARCH,
-    "guided_max_unweighted": PAPER_SEARCH | {"branch_weighting": False},
-}
+DEV_STEPS = dict.fromkeys(("Hopper-v5", "Walker2d-v5", "Humanoid-v5"), 300_000)
+DEV_STEPS |= dict.fromkeys(("Pendulum-v1", "Acrobot-v1"), 100_000)
 
 
 @dataclass(frozen=True)
@@ -74,38 +28,29 @@ class Run:
     def key(self) -> tuple[str, ...]:
         return self.suite, self.env, self.variant, str(self.seed), str(self.steps)
 
-    @property
-    def is_atari(self) -> bool:
-        return self.env in ATARI_TASKS
-
 
 @dataclass(frozen=True)
 class Suite:
     envs: tuple[str, ...]
     variants: dict[str, Any]
     seeds: int
-    steps: int = 1_000_000
+    steps: int | Mapping[str, int] = 1_000_000
 
-
-def grid_variant(length_penalty: float, max_searches: int) -> str:
-    return f"xi{length_penalty:.1f}_s{max_searches}"
+    def steps_on(self, env: str) -> int:
+        return self.steps if isinstance(self.steps, int) else self.steps[env]
 
 
 def _named(*names: str) -> dict[str, Any]:
     return {name: VARIANTS[name] for name in names}
 
 
-_GRID = {
-    grid_variant(penalty, searches): PAPER_SEARCH | {"length_penalty": penalty, "max_searches": searches}
-    for penalty in GRID_PENALTIES
-    for searches in GRID_SEARCHES
-}
 SUITES = {
     "paper": Suite(MUJOCO_TASKS, _named("ppo", "paper"), seeds=10),
     "sb3": Suite(("Hopper-v4",), {"sb3_ppo": None}, seeds=5),
     "ablation": Suite(MUJOCO_TASKS, _named("random_mean", "guided_mean", "guided_max_unweighted"), seeds=10),
-    "grid": Suite(GRID_TASKS, _GRID, seeds=10),
+    "grid": Suite(GRID_TASKS, GRID, seeds=10),
     "atari": Suite(ATARI_TASKS, _named("ppo", "guided_mean", "guided_max"), seeds=3, steps=10_000_000),
+    "dev": Suite(tuple(DEV_STEPS), _named("ppo", "paper") | CANDIDATES, seeds=6, steps=DEV_STEPS),
 }
 
 
@@ -122,7 +67,7 @@ def runs_of(
         if unknown := [item for item in chosen or () if item not in known]:
             raise ValueError(f"{option} {unknown[0]} is not in the suite {name!r}. Choose from: {' '.join(known)}")
     return [
-        Run(name, env, variant, seed, steps or suite.steps, suite.variants[variant])
+        Run(name, env, variant, seed, steps or suite.steps_on(env), suite.variants[variant])
         for seed in range(seeds or suite.seeds)
         for env in envs or suite.envs
         for variant in variants or suite.variants

@@ -8,33 +8,17 @@ import gymnasium as gym
 import numpy as np
 from stable_baselines3 import PPO
 from stable_baselines3.common.callbacks import BaseCallback
-from stable_baselines3.common.env_util import make_atari_env, make_vec_env
 from stable_baselines3.common.evaluation import evaluate_policy
-from stable_baselines3.common.vec_env import VecEnv, VecFrameStack, VecNormalize, sync_envs_normalization
+from stable_baselines3.common.vec_env import VecNormalize, sync_envs_normalization
 
-from benchmarks.control.suites import ATARI_PPO, MUJOCO_PPO, Run
+from benchmarks.control.suites import Run
+from benchmarks.control.tasks import make_env, task_of
 from sb3_ttpo import TTPO
-from ttpo_core.extras import require
 
 EVAL_EPISODES = 20
 EVAL_SEED_OFFSET = 1_000_000
 CURVE_POINTS = 50
 TAIL_UPDATES = 100  # the paper's tail is its last 100 logged points
-
-
-class ReturnFromRoot(gym.Wrapper):
-    """Reports the return of every episode, a branch's with its prefix: the total is restored like any other state."""
-
-    def reset(self, **kwargs: Any) -> Any:
-        self.total = 0.0
-        return self.env.reset(**kwargs)
-
-    def step(self, action: Any) -> Any:
-        observation, reward, terminated, truncated, info = self.env.step(action)
-        self.total += float(reward)
-        if terminated or truncated:
-            info["return_from_root"] = self.total
-        return observation, reward, terminated, truncated, info
 
 
 class EpisodeLog(BaseCallback):
@@ -67,20 +51,6 @@ class RandomPolicy:
         return np.array([self.action_space.sample() for _ in observation]), None
 
 
-def make_env(run: Run, n_envs: int, seed: int) -> VecEnv:
-    if not run.is_atari:
-        require("mujoco", "mujoco")
-        return VecNormalize(make_vec_env(run.env, n_envs, seed, wrapper_class=ReturnFromRoot), gamma=0.99)
-    require("atari", "ale_py", "cv2")
-    import ale_py
-
-    gym.register_envs(ale_py)
-    # Surround has only a v5 id, whose own frame skip and sticky actions would come on top of the wrapper's.
-    env_kwargs = {"frameskip": 1, "repeat_action_probability": 0.0}
-    wrapper_kwargs = {"action_repeat_probability": 0.25}
-    return VecFrameStack(make_atari_env(run.env, n_envs, seed, env_kwargs=env_kwargs, wrapper_kwargs=wrapper_kwargs), 4)
-
-
 def binned_means(episodes: list[tuple[int, float]], steps: int, bins: int) -> np.ndarray:
     """The mean return of the episodes that ended in each of equal stretches of the run; NaN where none did."""
     timesteps, returns = np.array(episodes).reshape(-1, 2).T
@@ -92,16 +62,17 @@ def binned_means(episodes: list[tuple[int, float]], steps: int, bins: int) -> np
 def execute(run: Run) -> tuple[dict[str, Any], np.ndarray]:
     """Returns the run's figures and its learning curve."""
     warnings.simplefilter("ignore")
-    env = make_env(run, 8 if run.is_atari else 1, run.seed)
-    arguments: dict[str, Any] = (ATARI_PPO if run.is_atari else MUJOCO_PPO) | {"env": env, "seed": run.seed}
-    model = PPO(**arguments) if run.search is None else TTPO(**arguments, **run.search)
+    task, search = task_of(run.env), dict(run.search or {})
+    env = make_env(run.env, task.n_envs, run.seed)
     log = EpisodeLog()
+    callbacks = [log, search.pop("callback")()] if "callback" in search else log
+    model = (PPO if run.search is None else TTPO)(env=env, seed=run.seed, **task.ppo, **search)
     started, cpu_started = time.perf_counter(), time.process_time()
-    model.learn(run.steps, log)
+    model.learn(run.steps, callbacks)
     seconds, cpu_seconds = time.perf_counter() - started, time.process_time() - cpu_started
 
     def score(policy: Any) -> float:
-        eval_env = make_env(run, EVAL_EPISODES, EVAL_SEED_OFFSET + EVAL_EPISODES * run.seed)
+        eval_env = make_env(run.env, EVAL_EPISODES, EVAL_SEED_OFFSET + EVAL_EPISODES * run.seed)
         if isinstance(eval_env, VecNormalize):
             sync_envs_normalization(env, eval_env)
             eval_env.training = False

@@ -1,15 +1,19 @@
+import inspect
 import subprocess
 import sys
 import time
 
 import numpy as np
 import pytest
+from stable_baselines3 import PPO
 
 from benchmarks.control.atari_scores import read_scores
 from benchmarks.control.report import write_report
 from benchmarks.control.store import Store
-from benchmarks.control.suites import ATARI_PPO, MUJOCO_PPO, PAPER_SEARCH, runs_of
+from benchmarks.control.suites import runs_of
+from benchmarks.control.tasks import ATARI_PPO, MUJOCO_PPO, ZOO_TASKS
 from benchmarks.control.training import binned_means, execute
+from benchmarks.control.variants import PAPER_SEARCH
 from sb3_ttpo.zoo import defaults
 from tests.conftest import ROOT
 
@@ -30,6 +34,15 @@ def test_the_zoo_file_has_the_settings_that_we_measure(entry, settings):
     assert float(shipped["learning_rate"].removeprefix("lin_")) == settings["learning_rate"](1.0)
     for name in settings.keys() - {"learning_rate", "normalize_advantage"}:
         assert shipped[name] == settings[name], name
+
+
+@pytest.mark.parametrize("env", ZOO_TASKS)
+def test_other_tasks_get_the_zoos_ppo_entry(env):
+    task, entry = ZOO_TASKS[env], defaults.hyperparams[env]
+    assert (task.n_envs, task.normalize) == (entry.pop("n_envs"), entry.pop("normalize", False))
+    del entry["n_timesteps"]
+    unset = {name: parameter.default for name, parameter in inspect.signature(PPO).parameters.items()}
+    assert unset | task.ppo == unset | entry
 
 
 def test_episodes_are_binned_by_when_they_ended():
@@ -90,6 +103,20 @@ def test_the_report_of_known_results(tmp_path):
         "grid_1000000.png",
         "atari_10000000.png",
     }
+
+
+def test_dev_gains_are_normalised_and_other_budgets_stay_out_of_the_mean(tmp_path):
+    store = Store(tmp_path)
+    returns = {"Hopper-v5": (0, 100, 200), "Pendulum-v1": (-1200, -200, -300)}  # random, ppo, tempered
+    runs = runs_of("dev", list(returns), ["ppo", "tempered"], seeds=1)
+    for run in runs + runs_of("dev", ["Hopper-v5"], ["ppo", "tempered"], seeds=1, steps=10**6):
+        random, *scores = returns[run.env]
+        figures = {"eval_return": scores[run.variant != "ppo"], "mean_return": 7, "random_return": random}
+        store.add(run, figures | {"branch_share": 0.5}, [], "0000000")
+    report = write_report(store, tmp_path / "page.md")
+    assert "| `tempered` | Hopper-v5, 1,000,000 | 1 | +50.0% | +0.0% | 50% |" in report
+    assert "| `tempered` | Pendulum-v1, 100,000 | 1 | -10.0% | +0.0% | 50% |" in report
+    assert "| `tempered` | mean of 2 tasks |  | +20.0% | +0.0% |  |" in report
 
 
 @pytest.mark.parametrize("row", ['Pong,-20.7,"14,6"', "Pong,-20.7,1,460.0", "Pong,-20.7", "Pong,1,1"])

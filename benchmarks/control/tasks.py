@@ -1,0 +1,97 @@
+"""The envs and the PPO settings that every variant gets on them: the paper's on MuJoCo and Atari, else the zoo's."""
+
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+from stable_baselines3.common.env_util import make_atari_env, make_vec_env
+from stable_baselines3.common.utils import LinearSchedule
+from stable_baselines3.common.vec_env import VecEnv, VecFrameStack, VecNormalize
+
+from ttpo_core.extras import require
+
+_GAMES = """
+    Alien Amidar Assault Asterix Asteroids Atlantis BankHeist BattleZone BeamRider Berzerk Bowling Boxing Breakout
+    Centipede ChopperCommand CrazyClimber Defender DemonAttack DoubleDunk Enduro FishingDerby Freeway Frostbite Gopher
+    Gravitar Hero IceHockey Jamesbond Kangaroo Krull KungFuMaster MontezumaRevenge MsPacman NameThisGame Phoenix
+    Pitfall Pong PrivateEye Qbert Riverraid RoadRunner Robotank Seaquest Skiing Solaris SpaceInvaders StarGunner Tennis
+    TimePilot Tutankham UpNDown Venture VideoPinball WizardOfWor YarsRevenge Zaxxon
+"""
+ATARI_TASKS = (*(f"{game}NoFrameskip-v4" for game in _GAMES.split()), "ALE/Surround-v5")
+
+_SHARED = {"gamma": 0.99, "gae_lambda": 0.95, "vf_coef": 0.25, "max_grad_norm": 0.5, "normalize_advantage": True}
+MUJOCO_PPO = _SHARED | {
+    "policy": "MlpPolicy",
+    "learning_rate": LinearSchedule(3e-4, 0.0, 1.0),
+    "n_steps": 2048,
+    "batch_size": 64,
+    "n_epochs": 10,
+    "clip_range": 0.2,
+    "clip_range_vf": 0.2,
+    "ent_coef": 0.0,
+}
+ATARI_PPO = _SHARED | {
+    "policy": "CnnPolicy",
+    "learning_rate": LinearSchedule(2.5e-4, 0.0, 1.0),
+    "n_steps": 128,
+    "batch_size": 256,
+    "n_epochs": 4,
+    "clip_range": 0.1,
+    "clip_range_vf": 0.1,
+    "ent_coef": 0.01,
+}
+
+
+class Task(NamedTuple):
+    ppo: dict[str, Any]
+    n_envs: int
+    normalize: bool = False
+
+
+_MLP = {"policy": "MlpPolicy"}
+ZOO_TASKS = {
+    "Pendulum-v1": Task(
+        _MLP | {"n_steps": 1024, "gamma": 0.9, "learning_rate": 1e-3, "use_sde": True, "sde_sample_freq": 4}, n_envs=4
+    ),
+    "Acrobot-v1": Task(_MLP | {"n_steps": 256, "gae_lambda": 0.94, "n_epochs": 4}, n_envs=16, normalize=True),
+}
+
+
+def task_of(env: str) -> Task:
+    if env in ATARI_TASKS:
+        return Task(ATARI_PPO, n_envs=8)
+    return ZOO_TASKS.get(env, Task(MUJOCO_PPO, n_envs=1, normalize=True))
+
+
+class ReturnFromRoot(gym.Wrapper):
+    """Reports the return of every episode, a branch's with its prefix: the total is restored like any other state."""
+
+    def reset(self, **kwargs: Any) -> Any:
+        self.total = 0.0
+        return self.env.reset(**kwargs)
+
+    def step(self, action: Any) -> Any:
+        observation, reward, terminated, truncated, info = self.env.step(action)
+        self.total += float(reward)
+        if terminated or truncated:
+            info["return_from_root"] = self.total
+        return observation, reward, terminated, truncated, info
+
+
+def make_env(name: str, n_envs: int, seed: int) -> VecEnv:
+    if name in ATARI_TASKS:
+        return _make_game(name, n_envs, seed)
+    if name not in ZOO_TASKS:
+        require("mujoco", "mujoco")
+    task, env = task_of(name), make_vec_env(name, n_envs, seed, wrapper_class=ReturnFromRoot)
+    return VecNormalize(env, gamma=task.ppo.get("gamma", 0.99)) if task.normalize else env
+
+
+def _make_game(name: str, n_envs: int, seed: int) -> VecEnv:
+    require("atari", "ale_py", "cv2")
+    import ale_py
+
+    gym.register_envs(ale_py)
+    # Surround has only a v5 id, whose own frame skip and sticky actions would come on top of the wrapper's.
+    env_kwargs = {"frameskip": 1, "repeat_action_probability": 0.0}
+    wrapper_kwargs = {"action_repeat_probability": 0.25}
+    return VecFrameStack(make_atari_env(name, n_envs, seed, env_kwargs=env_kwargs, wrapper_kwargs=wrapper_kwargs), 4)

@@ -1,0 +1,64 @@
+"""Ideas on trial in the suite ``dev``. They are callbacks, so that TTPO gains an argument only for one that wins."""
+
+from typing import Any
+
+import numpy as np
+from stable_baselines3.common.callbacks import BaseCallback
+
+
+class _Trial(BaseCallback):
+    model: Any
+
+    def _on_step(self) -> bool:
+        return True
+
+
+class TemperedWeights(_Trial):
+    """Trains with ``W ** beta``: 1 gives the paper's weights, and 0 none."""
+
+    def __init__(self, beta: float = 1.0):
+        super().__init__()
+        self.beta = beta
+
+    def _on_rollout_end(self) -> None:
+        self.model.rollout_buffer.weights **= self.beta
+
+
+class AnnealedWeights(TemperedWeights):
+    """Beta rises from 0 to 1, so the run ends on the paper's weights."""
+
+    def _on_rollout_end(self) -> None:
+        self.beta = min(1.0, self.model.num_timesteps / self.locals["total_timesteps"])
+        super()._on_rollout_end()
+
+
+class AdaptiveWeights(TemperedWeights):
+    """Beta falls below 1 as far as the second halves of episodes surprise the critic more than the first halves."""
+
+    def _on_rollout_end(self) -> None:
+        early = late = 0.0
+        for tree in self.model.rollout_buffer.trees:
+            values = tree.values(0)
+            errors = np.square(tree.rewards(0)[:-1] + tree.gamma * values[1:] - values[:-1])
+            half = len(errors) // 2
+            early, late = early + errors[:half].sum(), late + errors[len(errors) - half :].sum()
+        self.beta = early / late if late > early else 1.0
+        super()._on_rollout_end()
+
+
+class ShareCap(_Trial):
+    """Moves ``max_searches`` by one after each rollout, to hold the share of branch steps near ``share``."""
+
+    def __init__(self, share: float):
+        super().__init__()
+        self.share = share
+
+    def _on_training_start(self) -> None:
+        self._most = self._next = self.model.max_searches
+
+    def _on_rollout_start(self) -> None:
+        self.model.max_searches = self._next
+
+    def _on_rollout_end(self) -> None:
+        change = -1 if self.model.rollout_buffer.in_branch.mean() > self.share else 1
+        self._next = min(self._most, max(0, self.model.max_searches + change))

@@ -1,0 +1,51 @@
+"""The search settings that are compared. Each is spelled out, so that a change of TTPO's defaults changes no run."""
+
+from functools import partial
+from typing import Any
+
+from benchmarks.control.trials import AdaptiveWeights, AnnealedWeights, ShareCap, TemperedWeights
+
+GRID_PENALTIES = tuple(tenths / 10 for tenths in range(11))
+GRID_SEARCHES = tuple(range(1, 9))
+
+PAPER_SEARCH = {
+    "max_searches": 1,
+    "branch_horizon": None,
+    "length_penalty": 0.6,
+    "backup": "max",
+    "search_baseline": "mean",
+    "branch_selection": "performance_difference",
+    "branch_weighting": True,
+    "pessimistic_vf_clip": True,
+}
+VARIANTS: dict[str, dict[str, Any]] = {
+    "ppo": PAPER_SEARCH | {"max_searches": 0},
+    "paper": PAPER_SEARCH,
+    "random_mean": PAPER_SEARCH | {"backup": "mean", "branch_selection": "random"},
+    "guided_mean": PAPER_SEARCH | {"backup": "mean"},
+    "guided_max": PAPER_SEARCH,
+    "guided_max_unweighted": PAPER_SEARCH | {"branch_weighting": False},
+}
+
+_EAGER = PAPER_SEARCH | {"max_searches": 7, "backup": "mean", "search_baseline": "zero"}
+_UNWEIGHTED = _EAGER | {"branch_weighting": False}
+# Candidates for TTPO's defaults. "callback" makes an object that changes the run from outside.
+CANDIDATES: dict[str, dict[str, Any]] = {
+    "unweighted": _UNWEIGHTED,
+    "unweighted_capped": _UNWEIGHTED | {"callback": partial(ShareCap, 0.3)},
+    "unweighted_horizon": _UNWEIGHTED | {"max_searches": 1, "branch_horizon": 64},
+    "tempered": _EAGER | {"callback": partial(TemperedWeights, 0.5)},
+    "annealed": _EAGER | {"callback": AnnealedWeights},
+    "adaptive": _EAGER | {"callback": AdaptiveWeights},
+}
+
+
+def grid_variant(length_penalty: float, max_searches: int) -> str:
+    return f"xi{length_penalty:.1f}_s{max_searches}"
+
+
+GRID = {
+    grid_variant(penalty, searches): PAPER_SEARCH | {"length_penalty": penalty, "max_searches": searches}
+    for penalty in GRID_PENALTIES
+    for searches in GRID_SEARCHES
+}

@@ -1,0 +1,57 @@
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from stable_baselines3.common.utils import get_parameters_by_name
+
+from benchmarks.control.suites import runs_of
+from benchmarks.control.training import execute
+from benchmarks.control.trials import AdaptiveWeights, AnnealedWeights, ShareCap, TemperedWeights
+from sb3_ttpo import TTPO
+from tests.sb3_ttpo.helpers import record_logs
+from ttpo_core import Tree
+
+
+def eager(**options):
+    model = TTPO(
+        "MlpPolicy", "CartPole-v1", n_steps=256, n_epochs=1, seed=0, max_searches=7, search_baseline="zero", **options
+    )
+    model.policy.value_net.bias.data += 100  # Every episode disappoints.
+    return model
+
+
+def trained(callback=None, **options):
+    model = eager(**options).learn(256, callback)
+    return np.concatenate([each.flatten() for each in get_parameters_by_name(model.policy, [""])])
+
+
+def test_tempering_spans_from_no_weights_to_the_papers_and_annealing_ends_there():
+    weighted, unweighted = trained(), trained(branch_weighting=False)
+    assert not np.array_equal(weighted, unweighted)
+    np.testing.assert_array_equal(trained(TemperedWeights(0.0)), unweighted)
+    np.testing.assert_array_equal(trained(AnnealedWeights()), weighted)
+
+
+@pytest.mark.parametrize(("rewards", "weight"), [([1, 1, 2, 0, 9], 0.5), ([2, 0, 1, 1, 9], 0.25)])
+def test_weights_are_relaxed_only_if_late_states_are_harder(rewards, weight):
+    tree, callback = Tree(), AdaptiveWeights()
+    tree.add(rewards, np.zeros(5))
+    callback.model = SimpleNamespace(rollout_buffer=SimpleNamespace(trees=[tree], weights=np.array([0.25])))
+    callback.on_rollout_end()
+    assert callback.model.rollout_buffer.weights == [weight]
+
+
+def test_the_cap_holds_the_share_of_branch_steps():
+    model = eager()
+    logs = record_logs(model)
+    model.learn(20 * 256, ShareCap(0.3))
+    shares = [log.get("search/branch_share", 0.0) for log in logs]
+    assert shares[0] > 0.7 and np.mean(shares[10:]) == pytest.approx(0.3, abs=0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("env", "variant"), [("Pendulum-v1", "adaptive"), ("Acrobot-v1", "unweighted_horizon")])
+def test_a_candidate_runs_on_a_zoo_task(env, variant):
+    (run,) = runs_of("dev", [env], [variant], seeds=1, steps=8192)
+    figures, _ = execute(run)
+    assert figures["branch_share"] > 0 > figures["eval_return"]
