@@ -35,7 +35,7 @@ def performance_difference(
         check_count("horizon", horizon, minimum=1)
         scores[:-horizon] -= gamma**horizon * scores[horizon:]
     if length_penalty:
-        scores /= np.arange(len(scores), 0, -1.0).clip(max=horizon) ** length_penalty
+        scores /= np.arange(len(scores), 0, -1.0).clip(max=horizon or len(scores)) ** length_penalty
     return scores
 
 

@@ -243,7 +243,8 @@ class Tree:
         """The depth and branches of each fork on the way to a rollout's end. Some that are over are left out."""
         yield from ((record.depth + step, branches) for step, branches in record.forks.items())
         while record.origin is not None:
-            record, left_at = self._rollouts[record.origin[0]], record.origin[1]
+            parent, left_at = record.origin
+            record = self._rollouts[parent]
             steps: Iterable[int] = record.forks
             if record.longest_horizon < len(record.forks):  # a long trunk with many short branches
                 steps = range(left_at - int(record.longest_horizon), left_at + 1)

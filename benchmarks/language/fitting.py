@@ -21,19 +21,20 @@ GRPO_SETTINGS: dict[str, dict[str, Any]] = {
     "DAPO": {"scale_rewards": "group", "epsilon_high": 0.28},
     "REINFORCE++": {"scale_rewards": "batch"},
 }
-_OPTIMISER = {"weight_decay": 0.1, "warmup_steps": 10, "lr_scheduler_type": "constant_with_warmup"}
+_OPTIMISER: dict[str, Any] = {"weight_decay": 0.1, "warmup_steps": 10, "lr_scheduler_type": "constant_with_warmup"}
 
 
 def make_trainer(study: Study, folder: Path, method: str, gae_lambda: float | None = None, **options: Any) -> Any:
     """Every method makes one optimiser step on ``study.rollouts`` rollouts, with the paper's optimiser."""
-    shared = study.trainer_options() | _OPTIMISER | {"output_dir": str(folder), "max_steps": study.steps} | options
+    shared: dict[str, Any] = study.trainer_options() | _OPTIMISER
+    shared |= {"output_dir": str(folder), "max_steps": study.steps} | options
     data, rewards = load_problems(study.train_data), [study.reward_function()]
     rows_per_pass = study.batch_size * int(os.environ.get("WORLD_SIZE", 1))
     if study.rollouts % ROUNDS or study.rollouts % rows_per_pass:
         raise ValueError(f"rollouts={study.rollouts} can't be shared out. Use a multiple of 8 and of {rows_per_pass}.")
     trainer: Any
     if method in MAX_SEARCHES:
-        search = {
+        search: dict[str, Any] = {
             "max_searches": MAX_SEARCHES[method],
             "gae_lambda": gae_lambda,
             "branch_no_later_than": study.branch_no_later_than or None,
