@@ -27,7 +27,7 @@ class Store:
             return [{name: record[name] for name in ("part", "rows", "settings", "commit")} for record in records]
         except (ValueError, KeyError, TypeError) as error:
             raise ValueError(
-                f"{self.path} is not the file that was written ({error!r}). Restore it from git."
+                f"{self.path} is not the file that was written ({type(error).__name__}: {error}). Restore it from git."
             ) from None
 
     def rows(self) -> list[Row]:
