@@ -95,6 +95,8 @@ def run(name: str, results: Path, seeds: list[int], **options: object) -> None:
         raise ValueError(f"--seeds {min(seeds)} is not allowed. Use integers from 0.")
     study = Study(**{key: tuple(value) if isinstance(value, list) else value for key, value in options.items()})  # type: ignore[arg-type]
     settings = {option: getattr(study, option) for option in options_of(name)}
+    if name == "training":
+        del settings["learning_rates"]  # Each run names its own, so the grid may grow.
     for path in settings.values():
         if str(path).startswith(TASK) and not Path(path).exists():
             raise ValueError(f"{path} does not exist. Make it with: python -m benchmarks.language prepare")

@@ -47,20 +47,21 @@ def draw_bias(rows: list[Row], folder: Path) -> str:
                 over_seeds(where(own, method=method), name, ["budget"]) for name in ("bias_change", "coverage_gain")
             ]
             bias, coverage = (np.array([0, *(each.value for each in by_budget.values())]) for by_budget in means)
-            left.plot(bias, 100 * coverage, marker=".", label=method)
+            left.plot(bias, 100 * coverage, ".:" if "max" in method else ".-", label=method)
         left.set(xlabel="change in relative bias", ylabel="more problems solved, points")
         left.set_title(f"0, 1, 3 and 7 searches, lambda = {gae_lambda:g}")
         for number, budget in enumerate(_values(own, "budget")):
-            for decay, dashes, label in ((1.0, "-", f"{budget} searches"), (gae_lambda, "--", None)):
+            for decay, dashes, label in ((1.0, "-", f"searches: {budget}"), (gae_lambda, "--", None)):
                 credits = where(own, budget=budget, credit_lambda=decay)
                 _line(right, credits, "distance", "credit", color=f"C{number + 4}", linestyle=dashes, label=label)
         if _values(own, "credit"):
             right.set_xscale("log", base=2)
+            right.set(xlabel="tokens to the next fork, at most", ylabel="max minus mean backup")
+            right.set_title(f"Extra credit: lambda = 1 (solid), {gae_lambda:g} (dashed)")
+            right.legend(frameon=False, fontsize="small")
         else:
-            right.text(0.5, 0.5, "Every branch began at the first token", ha="center", transform=right.transAxes)
-        right.set(xlabel="tokens to the next fork, at most", ylabel="max minus mean backup")
-        right.set_title(f"Extra credit: lambda = 1 (solid), {gae_lambda:g} (dashed)")
-    for axes in figure.axes[:2]:
-        axes.legend(frameon=False, fontsize="small")
+            right.set_axis_off()
+            right.text(0.5, 0.5, "No extra credit:\nevery branch began at the first token", ha="center", va="center")
+    figure.axes[0].legend(frameon=False, fontsize="small")
     figure.savefig(folder / "language_bias.png", dpi=100)
     return "![Coverage against bias, and the extra credit of max backup](img/language_bias.png)"

@@ -32,7 +32,7 @@ class Study:
 
     steps: int = option(60, "Updates in a run.")
     rollouts: int = option(128, "Rollouts in an update, a multiple of 8 and of batch_size.")
-    learning_rates: tuple[float, ...] = option((1e-4, 3e-4, 1e-3), "Every method tries each of these.")
+    learning_rates: tuple[float, ...] = option((1e-4, 3e-4, 1e-3, 3e-3), "Every method tries each of these.")
     critic_learning_rate: float = option(1e-3, "The critic's learning rate.")
     overlong_buffer: int = option(8, "DAPO penalises the last so many tokens below the length limit.")
     eval_samples: int = option(4, "Responses to each problem when a model is scored.")
