@@ -8,7 +8,8 @@ nav:
   - Control: [ttpo.md, snapshots.md, zoo.md, speed.md]
   - Language models:
       [language-models.md, language-models-options.md, language-models-scaling.md, maths.md, test-time-search.md]
-  - Reference: [results.md, core.md, api.md, development.md]
+  - Results: [results.md, results-language.md]
+  - Reference: [core.md, api.md, development.md]
 validation:
   omitted_files: warn
   anchors: warn

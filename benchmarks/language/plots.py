@@ -58,10 +58,11 @@ def draw_bias(rows: list[Row], folder: Path) -> str:
             right.set_xscale("log", base=2)
             right.set(xlabel="tokens to the next fork, at most", ylabel="max minus mean backup")
             right.set_title(f"Extra credit: lambda = 1 (solid), {gae_lambda:g} (dashed)")
-            right.legend(frameon=False, fontsize="small")
+            right.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
         else:
             right.set_axis_off()
-            right.text(0.5, 0.5, "No extra credit:\nevery branch began at the first token", ha="center", va="center")
+            note = "No extra credit:\nevery branch began at the first token"
+            right.text(0.5, 0.5, note, ha="center", va="center", transform=right.transAxes)
     figure.axes[0].legend(frameon=False, fontsize="small")
     figure.savefig(folder / "language_bias.png", dpi=100)
     return "![Coverage against bias, and the extra credit of max backup](img/language_bias.png)"

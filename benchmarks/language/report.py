@@ -77,7 +77,9 @@ def _training(rows: list[Row], images: Path) -> str:
         row["name"] = row["method"] + (f", lambda {row['gae_lambda']}" if row.get("gae_lambda") else "")
         row.setdefault("learning_rate", "-")
     tuning = where(rows, split="validation")
-    best = {row["name"]: row["learning_rate"] for row in sorted(tuning[::-1], key=lambda row: row["avg"])}
+    best: dict[str, float] = {}
+    for row in sorted(tuning, key=lambda row: -row["avg"]):
+        best.setdefault(row["name"], row["learning_rate"])
     tested = [row for row in where(rows, split="test") if row["learning_rate"] == best.get(row["name"], "-")]
     ppo = {(row["gae_lambda"], row["seed"]): row["avg"] for row in where(tested, method="PPO")}
     for row in where(tested, method="TTPO"):

@@ -1,3 +1,4 @@
+import dataclasses
 import itertools
 import random
 from types import SimpleNamespace
@@ -87,6 +88,12 @@ def test_learning_rates_are_chosen_on_other_problems_and_another_seed(tmp_path, 
     report = write_report(tmp_path, tmp_path / "page.md")
     assert "| DAPO | 2.0 | 0.000 [0.000, 0.000] |" in report
     assert "| REINFORCE++ | 3.0 | 0.000 [0.000, 0.000] |" in report
+    best["validation"]["DAPO"] = 4.0
+    store = Store(tmp_path / "grown", "training", {})
+    for rates in ((1.0,), (1.0, 4.0)):
+        training.compare(dataclasses.replace(study, learning_rates=rates), store, seeds=[0])
+    grown = write_report(store.path.parent, tmp_path / "page.md").partition("The validation")[0]
+    assert "| DAPO | 4.0 | 0.000 | - | 1.000 | - | 1 |" in grown and "| DAPO | 1.0 |" not in grown
     with pytest.raises(ValueError, match="can't be reported"):
         training.compare(study, store, seeds=[training.TUNING_SEED])
 
