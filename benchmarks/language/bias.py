@@ -15,8 +15,8 @@ BUDGETS = (1, 3, 7)
 
 
 def measure(study: Study, seed: int) -> Iterator[Row]:
-    model, rng = frozen(study), np.random.default_rng(seed)
-    prompts = model.prompts(study.train_data, seed)
+    model, rng = frozen(study, study.train_data), np.random.default_rng(seed)
+    prompts = model.prompts(seed)
     reference, _ = model.reference(prompts, rng)
     roots = model.roots(prompts * TREE_GROUPS, rng)
 

@@ -25,8 +25,8 @@ def measure_position(study: Study, seed: int) -> Iterator[Row]:
 
 def _measure(study: Study, seed: int, arms: list[tuple[str, str]]) -> Iterator[Row]:
     """Every arm starts from the same responses."""
-    model, rng = frozen(study), np.random.default_rng(seed)
-    roots = model.roots(model.prompts(study.test_data, seed) * study.trees, rng)
+    model, rng = frozen(study, study.test_data), np.random.default_rng(seed)
+    roots = model.roots(model.prompts(seed) * study.trees, rng)
     for gae_lambda in study.gae_lambdas:
         for guidance, selection in arms:
             settings = SearchConfig(max_searches=BUDGETS[-1], gae_lambda=gae_lambda).search_settings(guidance)

@@ -25,10 +25,10 @@ REFERENCE_GROUPS, TREE_GROUPS = 32, 8
 
 
 class Frozen:
-    """Samples with the parts of a ``TTPOTrainer`` that never trains."""
+    """Samples with the parts of a ``TTPOTrainer`` that never trains, on the problems in ``source``."""
 
-    def __init__(self, study: Study):
-        self.study = study
+    def __init__(self, study: Study, source: str):
+        self.study, self._source = study, source
         self._folder = tempfile.TemporaryDirectory()
         args = TTPOConfig(
             self._folder.name,
@@ -36,14 +36,14 @@ class Frozen:
             per_device_generation_batch_size=None if study.use_vllm else study.batch_size,
             **study.trainer_options(),
         )
-        data, reward = load_problems(study.train_data), study.reward_function()
+        data, reward = load_problems(source), study.reward_function()
         self.trainer = TTPOTrainer(study.checkpoint, reward, args, data, critic=study.checkpoint)
         self.policy: Any = self.trainer.model
         self.sampler: RolloutSampler = self.trainer.sampler
         self.without_values = dataclasses.replace(self.sampler, critic=None)
 
-    def prompts(self, source: str, seed: int) -> list[Prompt]:
-        return self.trainer.encoder.encode(self.study.draw(source, seed))
+    def prompts(self, seed: int) -> list[Prompt]:
+        return self.trainer.encoder.encode(self.study.draw(self._source, seed))
 
     def continuations(
         self, prompts: Sequence[Prompt], rng: np.random.Generator, prefixes: Sequence[list[int]] | None = None
@@ -104,8 +104,8 @@ class Frozen:
 
 
 @cache
-def frozen(study: Study) -> Frozen:
-    return Frozen(study)
+def frozen(study: Study, source: str) -> Frozen:
+    return Frozen(study, source)
 
 
 def sketch(tensors: Sequence[torch.Tensor], size: int = SKETCH_SIZE) -> np.ndarray:

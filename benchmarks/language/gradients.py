@@ -16,8 +16,8 @@ ESTIMATORS = {"NaivePG": False, "TTPG": True}  # weighted?
 
 
 def measure(study: Study, seed: int) -> Iterator[Row]:
-    model, rng = frozen(study), np.random.default_rng(seed)
-    prompts = model.prompts(study.train_data, seed)
+    model, rng = frozen(study, study.train_data), np.random.default_rng(seed)
+    prompts = model.prompts(seed)
     reference, tokens = model.reference(prompts, rng)
     groups = []
     for _ in range(TREE_GROUPS):

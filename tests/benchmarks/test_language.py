@@ -110,8 +110,8 @@ def true_gradient(policy, prompt, rewarded_token):
 
 @pytest.mark.slow
 def test_the_reference_and_only_the_weighted_trees_estimate_the_true_gradient(study):
-    model, rng, count = Frozen(study), np.random.default_rng(0), 640
-    prompt = model.prompts(study.train_data, 0)[0]
+    model, rng, count = Frozen(study, study.train_data), np.random.default_rng(0), 640
+    prompt = model.prompts(0)[0]
     truth = true_gradient(model.policy, prompt.token_ids, model.trainer.processing_class.convert_tokens_to_ids("a"))
     roots = model.continuations([prompt] * count, rng)
     forest = model.plant(roots, SearchSettings(max_searches=0), rng)
@@ -129,7 +129,8 @@ def test_the_reference_and_only_the_weighted_trees_estimate_the_true_gradient(st
 
 
 @pytest.mark.slow
-def test_every_experiment_runs_on_another_model_and_dataset_and_is_reported(study, tmp_path):
+def test_every_experiment_runs_on_another_model_and_dataset_and_is_reported(study, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)  # The small task's files are then out of reach.
     for name in EXPERIMENTS:
         arguments = [name, "--seeds", "0", "--results", str(tmp_path)]
         for option in [*options_of(name), "batch_size"]:
