@@ -1,6 +1,6 @@
 """Rebuild the tables and plots from the result files."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -81,10 +81,8 @@ def _training(rows: list[Row], images: Path) -> str:
     for row in sorted(tuning, key=lambda row: -row["avg"]):
         best.setdefault(row["name"], row["learning_rate"])
     tested = [row for row in where(rows, split="test") if row["learning_rate"] == best.get(row["name"], "-")]
-    ppo = {(row["gae_lambda"], row["seed"]): row["avg"] for row in where(tested, method="PPO")}
-    for row in where(tested, method="TTPO"):
-        if (row["gae_lambda"], row["seed"]) in ppo:
-            row["lead"] = row["avg"] - ppo[row["gae_lambda"], row["seed"]]
+    for ours, theirs in _pairs(tested, "gae_lambda", "seed"):
+        ours["lead"] = ours["avg"] - theirs["avg"]
     for row in tested:
         row["seeds"] = len(where(tested, name=row["name"])) if "seed" in row else None
     columns = {"accuracy": ("avg", ".3f"), "against PPO": ("lead", "+.3f"), "any sample right": ("pass", "~.3f")}
@@ -95,7 +93,26 @@ def _training(rows: list[Row], images: Path) -> str:
     return (
         f"{summary(tested, {'method': 'name', 'learning rate': 'learning_rate'}, columns)}\n\n"
         f"The validation accuracy at each learning rate:\n\n{table(['method', *map(str, rates)], lines)}"
+        f"{_same_rate(where(rows, split='test'))}"
     )
+
+
+def _same_rate(tested: list[Row]) -> str:
+    pairs = [
+        ours | {"ppo": theirs["avg"], "lead": ours["avg"] - theirs["avg"]}
+        for ours, theirs in _pairs(tested, "gae_lambda", "learning_rate", "seed")
+    ]
+    pairs.sort(key=lambda row: (-row["gae_lambda"], row["learning_rate"]))
+    labels = {"lambda": "gae_lambda", "learning rate": "learning_rate"}
+    columns = {"PPO": ("ppo", ".3f"), "TTPO": ("avg", ".3f"), "against PPO": ("lead", "+.3f")}
+    return f"\n\nThe test accuracy at the same learning rate:\n\n{summary(pairs, labels, columns)}" if pairs else ""
+
+
+def _pairs(rows: list[Row], *shared: str) -> Iterator[tuple[Row, Row]]:
+    """Each TTPO run, with the PPO run that has the same labels."""
+    for ours in where(rows, method="TTPO"):
+        for theirs in where(rows, method="PPO", **{label: ours[label] for label in shared}):
+            yield ours, theirs
 
 
 def _time(rows: list[Row], images: Path) -> str:

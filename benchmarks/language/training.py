@@ -7,6 +7,7 @@ import sys
 import tempfile
 from collections.abc import Iterator, Sequence
 from functools import partial
+from itertools import permutations
 from pathlib import Path
 
 import numpy as np
@@ -25,7 +26,10 @@ def methods(study: Study) -> list[Row]:
 
 
 def compare(study: Study, store: Store, seeds: Sequence[int]) -> None:
-    """Each method gets the learning rate that does best on the validation problems, with a seed of its own."""
+    """Each method gets the learning rate that does best on the validation problems, with a seed of its own.
+
+    PPO and TTPO are then also tested at each other's rate, to tell the effect of search from that of the rate.
+    """
     if TUNING_SEED in seeds:
         raise ValueError(f"Seed {TUNING_SEED} chooses the learning rates, so it can't be reported. Use other --seeds.")
 
@@ -38,8 +42,13 @@ def compare(study: Study, store: Store, seeds: Sequence[int]) -> None:
     for method in methods(study):
         candidates = [method | {"learning_rate": rate} for rate in study.learning_rates]
         chosen.append(max(candidates, key=lambda run: accuracy(run | {"seed": TUNING_SEED}, "validation")))
+    swapped = [
+        run | {"learning_rate": other["learning_rate"]}
+        for run, other in permutations(chosen, 2)
+        if run["gae_lambda"] == other["gae_lambda"] is not None
+    ]
     for seed in seeds:
-        for run in chosen:
+        for run in chosen + swapped:
             accuracy(run | {"seed": seed}, "test")
 
 

@@ -98,6 +98,23 @@ def test_learning_rates_are_chosen_on_other_problems_and_another_seed(tmp_path, 
         training.compare(study, store, seeds=[training.TUNING_SEED])
 
 
+def test_ppo_and_ttpo_are_compared_at_their_own_rates_and_at_the_same_rate(tmp_path, monkeypatch):
+    study = Study(gae_lambdas=(0.9,), learning_rates=(1.0, 2.0, 3.0))
+    scores = {("PPO", 1.0): 0.5, ("PPO", 2.0): 0.1, ("TTPO", 1.0): 0.6, ("TTPO", 2.0): 0.8}
+
+    def known_scores(study, run, data):
+        return [{"avg": scores.get((run["method"], run["learning_rate"]), 0.0) if run else 0.0, "pass": 1.0}]
+
+    monkeypatch.setattr(training, "train_and_score", known_scores)
+    training.compare(study, Store(tmp_path, "training", {}), seeds=[0])
+    own, _, same = write_report(tmp_path, tmp_path / "page.md").partition("at the same learning rate")
+    assert "| TTPO, lambda 0.9 | 2.0 | 0.800 | +0.300 |" in own
+    assert same.strip().splitlines()[-2:] == [
+        "| 0.9 | 1.0 | 0.500 | 0.600 | +0.100 |",
+        "| 0.9 | 2.0 | 0.100 | 0.800 | +0.700 |",
+    ]
+
+
 def true_gradient(policy, prompt, rewarded_token):
     """Of the chance that a response holds the token, over every response."""
     responses = torch.tensor(list(itertools.product(range(policy.config.vocab_size), repeat=LIMIT)))
