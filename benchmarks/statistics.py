@@ -50,6 +50,11 @@ def iqm(strata: Sequence[np.ndarray]) -> np.ndarray:
     return stats.trim_mean(np.concatenate(strata, axis=-1), 0.25, axis=-1)
 
 
+def mean_of_tasks(strata: Sequence[np.ndarray]) -> np.ndarray:
+    """Every task counts the same, however many runs it has."""
+    return np.mean([stratum.mean(axis=-1) for stratum in strata], axis=0)
+
+
 def relative_gain(ours: Sequence[np.ndarray], baseline: Sequence[np.ndarray]) -> Estimate:
     """``mean(ours) / mean(baseline) - 1`` for each task, averaged over the tasks, as the paper reports it."""
 

@@ -42,12 +42,23 @@ def _paper(results: Results, folder: Path) -> Iterator[str]:
     rows.append(["IQM (random 0, `ppo` mean 1)", *(f"{estimate:.2f}" for estimate in iqms), "", ""])
     yield table(["task", "`ppo`", "`paper`", "gain", "branch steps"], rows)
 
-    yield "The gain in the training episodes of the last 100 updates, without and with branch episodes counted:"
-    groups = {env: [env] for env in envs} | {"mean of tasks": envs}
-    columns = ("tail_return", "tail_return_with_branches")
-    rows = [[name, *(_gain(results, group, PAPER, column) for column in columns)] for name, group in groups.items()]
-    yield table(["task", "trunk episodes", "branches counted"], rows)
+    yield "The gain in training episodes, over the whole run and over its tail, the last 100 updates:"
+    columns = ("mean_return", "tail_return", "tail_return_with_branches")
+    rows = [
+        [name, *(_gain(results, group, PAPER, column) for column in columns), _effect_of_logging(results, group)]
+        for name, group in ({env: [env] for env in envs} | {"mean of tasks": envs}).items()
+    ]
+    yield table(["task", "whole run", "tail", "tail, branches counted", "what counting them adds"], rows)
     yield _curves(results, envs, [PPO, PAPER], folder, "paper")
+
+
+def _effect_of_logging(results: Results, envs: list[str]) -> str:
+    """Both tails come from the same run, so the spread between seeds cancels."""
+    changes = []
+    for env in envs:
+        trunk = results.column("paper", env, "paper", "tail_return")
+        changes.append((results.column("paper", env, "paper", "tail_return_with_branches") - trunk) / np.abs(trunk))
+    return f"{statistics.bootstrap(changes, statistics.mean_of_tasks):+.1%}"
 
 
 def _scaled(results: Results, env: str, arm: Arm) -> np.ndarray:
@@ -63,15 +74,16 @@ def _baseline(results: Results) -> Iterator[str]:
 
 
 def _ablation(results: Results) -> Iterator[str]:
+    columns = ("eval_return", "tail_return")
     rows = [
-        [env, f"`{variant}`", _score(results, env, arm), _gain(results, [env], arm)]
+        [env, f"`{variant}`", _score(results, env, arm), *(_gain(results, [env], arm, column) for column in columns)]
         for env in MUJOCO_TASKS
         for variant in SUITES["ablation"].variants
         if results.shared_envs((env,), PPO, arm := ("ablation", variant))
     ]
     if rows:
         yield f"### Ablations, {results.steps:,} steps"
-        yield table(["task", "variant", "return", "gain over `ppo`"], rows)
+        yield table(["task", "variant", "return", "gain over `ppo`", "gain in the tail"], rows)
 
 
 def _grid(results: Results, folder: Path) -> Iterator[str]:

@@ -86,8 +86,9 @@ def test_the_report_of_known_results(tmp_path):
     runs += runs_of("atari", ["MsPacmanNoFrameskip-v4"], ["ppo", "guided_mean"], seeds=1)
     for run in runs:
         score = returns[run.variant]
-        figures = {"eval_return": score, "random_return": 50, "branch_share": 0.25, "tail_return": 10}
-        store.add(run, figures | {"tail_return_with_branches": score}, [1, np.nan, score], "0000000")
+        figures = {"eval_return": score, "random_return": 50, "branch_share": 0.25, "tail_return": 100}
+        figures |= {"mean_return": score - 60, "tail_return_with_branches": score}
+        store.add(run, figures, [1, np.nan, score], "0000000")
     (tmp_path / "scores.csv").write_text("Game;Human;Random\n\nMs. Pac-Man;210;10\n", encoding="utf-16")
     page = tmp_path / "page.md"
     page.write_text("Before\n<!-- generated: control -->old<!-- end: control -->\nAfter\n")
@@ -95,14 +96,24 @@ def test_the_report_of_known_results(tmp_path):
     assert page.read_text() == f"Before\n<!-- generated: control -->\n\n{report}\n<!-- end: control -->\nAfter\n"
     assert "| mean of tasks |  |  | +20.0% [+20.0%, +20.0%] |" in report
     assert "| 1.00 [1.00, 1.00] | 1.40 [1.40, 1.40] |" in report
-    assert "| mean of tasks | +0.0% [+0.0%, +0.0%] | +20.0% [+20.0%, +20.0%] |" in report
-    assert "| Ant-v4 | `guided_mean` | 90 (n=1) | -10.0% |" in report
+    assert "| mean of tasks | +50.0% [+50.0%, +50.0%] | +0.0% [+0.0%, +0.0%] | +20.0% [+20.0%, +20.0%] |" in report
+    assert "| Ant-v4 | `guided_mean` | 90 (n=1) | -10.0% | +0.0% |" in report
     assert "| `guided_mean` | 0-1-0 | 0.400 | 0.450 |" in report
     assert {path.name for path in tmp_path.glob("img/*.png")} == {
         "paper_1000000.png",
         "grid_1000000.png",
         "atari_10000000.png",
     }
+
+
+def test_the_effect_of_counting_branches_is_taken_run_by_run_and_tasks_count_alike(tmp_path):
+    store = Store(tmp_path)
+    for run in runs_of("paper", ["Ant-v4"], seeds=3) + runs_of("paper", ["Hopper-v4"], seeds=6):
+        tail = (-10, 100, 1000)[run.seed % 3]
+        counted = tail + abs(tail) * {"Ant-v4": 0.1, "Hopper-v4": -0.02}[run.env] * (run.variant == "paper")
+        figures = {"eval_return": 1, "random_return": 0, "tail_return": tail, "tail_return_with_branches": counted}
+        store.add(run, figures | {"mean_return": 1, "branch_share": 0.1}, [1, 2], "0000000")
+    assert "| +4.0% [+4.0%, +4.0%] |\n" in write_report(store, tmp_path / "page.md")
 
 
 def test_dev_gains_are_normalised_and_other_budgets_stay_out_of_the_mean(tmp_path):
