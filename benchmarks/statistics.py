@@ -32,6 +32,27 @@ def mean(samples: ArrayLike) -> Estimate:
     return Estimate(float(array.mean()), float(array.mean() - margin), float(array.mean() + margin))
 
 
+def difference(ours: Sequence[np.ndarray], baseline: Sequence[np.ndarray], relative: bool = False) -> Estimate:
+    """``mean(ours) - mean(baseline)`` for each task, averaged over the tasks, with Welch's interval.
+
+    :param relative: give the ratio of the means less 1, as ``relative_gain`` does. Its variance is the delta method's.
+    """
+    values, variances, counts = [], [], []
+    for first, second in zip(ours, baseline, strict=True):
+        scale = abs(second.mean()) if relative else 1.0
+        values.append((first.mean() - second.mean()) / scale)
+        slopes = 1 / scale, first.mean() / scale**2 if relative else 1.0
+        for runs, slope in zip((first, second), slopes, strict=True):
+            counts.append(len(runs))
+            variances.append((slope / len(ours) * stats.sem(runs)) ** 2 if len(runs) > 1 else math.nan)
+    value, variance = float(np.mean(values)), sum(variances)
+    if not variance > 0:
+        return Estimate(value)
+    freedom = variance**2 / sum(part**2 / (count - 1) for part, count in zip(variances, counts, strict=True))
+    margin = float(stats.t.ppf(0.975, freedom)) * math.sqrt(variance)
+    return Estimate(value, value - margin, value + margin)
+
+
 def bootstrap(strata: Sequence[np.ndarray], statistic: Callable[[Sequence[np.ndarray]], np.ndarray]) -> Estimate:
     """The stratified percentile bootstrap: each stratum, such as one task's runs, is resampled by itself.
 

@@ -16,6 +16,7 @@ from benchmarks.control.tasks import ATARI_TASKS
 from benchmarks.markdown import publish, table
 
 Arm = tuple[str, str]  # suite, variant
+Runs = list[np.ndarray]  # by task and seed
 PPO, PAPER, SB3 = ("paper", "ppo"), ("paper", "paper"), ("sb3", "sb3_ppo")
 
 
@@ -24,9 +25,13 @@ def _score(results: Results, env: str, arm: Arm) -> str:
     return f"{statistics.mean(returns):,.0f} (n={len(returns)})" if len(returns) else "-"
 
 
-def _gain(results: Results, envs: list[str], arm: Arm, column: str = "eval_return") -> str:
+def _beside_ppo(results: Results, envs: list[str], arm: Arm, column: str = "eval_return") -> tuple[Runs, Runs]:
     ours, theirs = ([results.column(suite, env, variant, column) for env in envs] for suite, variant in (arm, PPO))
-    return f"{statistics.relative_gain(ours, theirs):+.1%}"
+    return ours, theirs
+
+
+def _gain(results: Results, envs: list[str], arm: Arm, column: str = "eval_return") -> str:
+    return f"{statistics.relative_gain(*_beside_ppo(results, envs, arm, column)):+.1%}"
 
 
 def _paper(results: Results, folder: Path) -> Iterator[str]:
@@ -42,6 +47,12 @@ def _paper(results: Results, folder: Path) -> Iterator[str]:
     rows.append(["IQM (random 0, `ppo` mean 1)", *(f"{estimate:.2f}" for estimate in iqms), "", ""])
     yield table(["task", "`ppo`", "`paper`", "gain", "branch steps"], rows)
 
+    if len(envs) > 1:
+        yield "How far the mean gain rests on one task, and on the kind of interval:"
+        groups = {"all": envs} | {f"without {env}": [other for other in envs if other != env] for env in envs}
+        rows = [[name, _gain(results, group, PAPER), _welch_gain(results, group)] for name, group in groups.items()]
+        yield table(["tasks", "bootstrap", "Welch"], rows)
+
     yield "The gain in training episodes, over the whole run and over its tail, the last 100 updates:"
     columns = ("mean_return", "tail_return", "tail_return_with_branches")
     rows = [
@@ -50,6 +61,10 @@ def _paper(results: Results, folder: Path) -> Iterator[str]:
     ]
     yield table(["task", "whole run", "tail", "tail, branches counted", "what counting them adds"], rows)
     yield _curves(results, envs, [PPO, PAPER], folder, "paper")
+
+
+def _welch_gain(results: Results, envs: list[str]) -> str:
+    return f"{statistics.difference(*_beside_ppo(results, envs, PAPER), relative=True):+.1%}"
 
 
 def _effect_of_logging(results: Results, envs: list[str]) -> str:
@@ -69,8 +84,9 @@ def _scaled(results: Results, env: str, arm: Arm) -> np.ndarray:
 def _baseline(results: Results) -> Iterator[str]:
     if envs := results.shared_envs(MUJOCO_TASKS, PPO, SB3):
         yield f"### Our `ppo` against SB3's own class, {results.steps:,} steps"
-        rows = [[env, _score(results, env, PPO), _score(results, env, SB3)] for env in envs]
-        yield table(["task", "`ppo`", "SB3's `PPO`"], rows)
+        leads = {env: statistics.difference(*_beside_ppo(results, [env], SB3)) for env in envs}
+        rows = [[env, _score(results, env, PPO), _score(results, env, SB3), f"{leads[env]:+,.0f}"] for env in envs]
+        yield table(["task", "`ppo`", "SB3's `PPO`", "SB3's lead (Welch)"], rows)
 
 
 def _ablation(results: Results) -> Iterator[str]:

@@ -116,6 +116,17 @@ def test_the_effect_of_counting_branches_is_taken_run_by_run_and_tasks_count_ali
     assert "| +4.0% [+4.0%, +4.0%] |\n" in write_report(store, tmp_path / "page.md")
 
 
+def test_the_mean_gain_is_also_given_without_each_task(tmp_path):
+    store = Store(tmp_path)
+    columns = ("eval_return", "mean_return", "tail_return", "tail_return_with_branches", "branch_share")
+    for run in runs_of("paper", ["Ant-v4", "Hopper-v4"], seeds=1) + runs_of("sb3", seeds=1):
+        score = 100 if run.variant == "ppo" else {"Ant-v4": 150, "Hopper-v4": 90}[run.env]
+        store.add(run, dict.fromkeys(columns, score) | {"random_return": 0}, [1, 2], "0000000")
+    report = write_report(store, tmp_path / "page.md")
+    assert "| all | +20.0% | +20.0% |\n| without Hopper-v4 | +50.0% | +50.0% |\n| without Ant-v4 | -10.0% |" in report
+    assert "| Hopper-v4 | 100 (n=1) | 90 (n=1) | -10 |" in report
+
+
 def test_dev_gains_are_normalised_and_other_budgets_stay_out_of_the_mean(tmp_path):
     store = Store(tmp_path)
     returns = {"Hopper-v5": (0, 100, 200), "Pendulum-v1": (-1200, -200, -300)}  # random, ppo, tempered

@@ -17,6 +17,21 @@ def test_the_mean_has_students_interval():
     assert statistics.mean(TASKS[1]) == pytest.approx((TASKS[1].mean(), *expected))
 
 
+def test_a_difference_has_welchs_interval():
+    expected = stats.ttest_ind(TASKS[1][:4], TASKS[2], equal_var=False).confidence_interval()
+    assert statistics.difference([TASKS[1][:4]], [TASKS[2]])[1:] == pytest.approx(expected)
+    assert f"{statistics.difference([TASKS[1][:1]], [np.zeros(3)]):.2f}" == f"{TASKS[1][0]:.2f}"
+
+
+def test_welchs_interval_of_a_mean_gain_holds_the_true_gain_95_times_in_100():
+    rng, hits = np.random.default_rng(0), 0
+    for _ in range(600):
+        ours, baseline = (rng.normal([[centre], [-50]], [[10], [5]], (2, 4)) for centre in (300, 100))
+        gain = statistics.difference(list(ours), list(baseline), relative=True)
+        hits += gain.low < (2 + 0) / 2 < gain.high
+    assert hits / 600 == pytest.approx(0.95, abs=0.02)
+
+
 def test_the_stratified_bootstrap_agrees_with_scipys():
     expected = stats.bootstrap(TASKS, lambda *tasks, axis: statistics.iqm(tasks), method="percentile", rng=2)
     assert statistics.bootstrap(TASKS, statistics.iqm)[1:] == pytest.approx(expected.confidence_interval, rel=0.01)
