@@ -1,9 +1,19 @@
 """Ideas on trial in the suite ``dev``. They are callbacks, so that TTPO gains an argument only for one that wins."""
 
+import math
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 from stable_baselines3.common.callbacks import BaseCallback
+
+from ttpo_core import Site, Tree
+
+
+def _td_errors(tree: Tree) -> np.ndarray:
+    """Of the trunk's steps but its last. Each is known on reaching the next state."""
+    values = tree.values(0)
+    return tree.rewards(0)[:-1] + tree.gamma * values[1:] - values[:-1]
 
 
 class _Trial(BaseCallback):
@@ -38,8 +48,7 @@ class AdaptiveWeights(TemperedWeights):
     def _on_rollout_end(self) -> None:
         early = late = 0.0
         for tree in self.model.rollout_buffer.trees:
-            values = tree.values(0)
-            errors = np.square(tree.rewards(0)[:-1] + tree.gamma * values[1:] - values[:-1])
+            errors = np.square(_td_errors(tree))
             half = len(errors) // 2
             early, late = early + errors[:half].sum(), late + errors[len(errors) - half :].sum()
         self.beta = early / late if late > early else 1.0
@@ -62,3 +71,30 @@ class ShareCap(_Trial):
     def _on_rollout_end(self) -> None:
         change = -1 if self.model.rollout_buffer.in_branch.mean() > self.share else 1
         self._next = min(self._most, max(0, self.model.max_searches + change))
+
+
+class UncertainSites(_Trial):
+    """Retries the first state that surprises the critic more than the median episode of the last rollout ever did.
+
+    Nothing after that state has a say, so branch weights leave no bias of selection. For one search and no horizon.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.threshold = math.inf
+        # The library has no hook for a rule on trial, and each run has a process of its own.
+        self._rule = patch("ttpo_core.forest.select_branch", self.select)
+
+    def select(self, tree: Tree, *unused_settings: Any) -> Site:
+        (surprises,) = np.nonzero(np.abs(_td_errors(tree)) > self.threshold)
+        return Site(0, int(surprises[0]) + 1, score=1.0) if len(surprises) else Site(0, 0, score=0.0)
+
+    def _on_training_start(self) -> None:
+        self._rule.start()
+
+    def _on_training_end(self) -> None:
+        self._rule.stop()
+
+    def _on_rollout_end(self) -> None:
+        if largest := [np.abs(_td_errors(tree)).max(initial=0.0) for tree in self.model.rollout_buffer.trees]:
+            self.threshold = float(np.median(largest))

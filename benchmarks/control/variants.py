@@ -3,7 +3,7 @@
 from functools import partial
 from typing import Any
 
-from benchmarks.control.trials import AdaptiveWeights, AnnealedWeights, ShareCap, TemperedWeights
+from benchmarks.control.trials import AdaptiveWeights, AnnealedWeights, ShareCap, TemperedWeights, UncertainSites
 
 GRID_PENALTIES = tuple(tenths / 10 for tenths in range(11))
 GRID_SEARCHES = tuple(range(1, 9))
@@ -37,6 +37,7 @@ CANDIDATES: dict[str, dict[str, Any]] = {
     "tempered": _EAGER | {"callback": partial(TemperedWeights, 0.5)},
     "annealed": _EAGER | {"callback": AnnealedWeights},
     "adaptive": _EAGER | {"callback": AdaptiveWeights},
+    "uncertain_sites": _EAGER | {"max_searches": 1, "callback": UncertainSites},
 }
 
 

@@ -6,10 +6,10 @@ from stable_baselines3.common.utils import get_parameters_by_name
 
 from benchmarks.control.suites import runs_of
 from benchmarks.control.training import execute
-from benchmarks.control.trials import AdaptiveWeights, AnnealedWeights, ShareCap, TemperedWeights
+from benchmarks.control.trials import AdaptiveWeights, AnnealedWeights, ShareCap, TemperedWeights, UncertainSites
 from sb3_ttpo import TTPO
 from tests.sb3_ttpo.helpers import record_logs
-from ttpo_core import Tree
+from ttpo_core import Tree, forest, select_branch
 
 
 def eager(**options):
@@ -47,6 +47,32 @@ def test_the_cap_holds_the_share_of_branch_steps():
     model.learn(20 * 256, ShareCap(0.3))
     shares = [log.get("search/branch_share", 0.0) for log in logs]
     assert shares[0] > 0.7 and np.mean(shares[10:]) == pytest.approx(0.3, abs=0.1)
+
+
+@pytest.mark.parametrize("outcome", [[0, 0], [9, -9], [-50]])
+def test_an_uncertain_site_follows_the_first_surprise_whatever_the_outcome(outcome):
+    tree, callback = Tree(), UncertainSites()
+    tree.add([1, -3, *outcome], np.zeros(2 + len(outcome)))
+    callback.threshold = 2
+    assert callback.select(tree) == (0, 2, 1)
+    callback.threshold = 10  # Only a last step is as surprising, and no state follows it.
+    assert callback.select(tree).score == 0
+
+
+def test_training_branches_at_the_uncertain_sites_and_gives_the_rule_back():
+    model = TTPO("MlpPolicy", "CartPole-v1", n_steps=256, n_epochs=1, seed=0, search_baseline="zero", backup="mean")
+    callback = UncertainSites()
+    model.learn(256, callback)
+    assert not model.rollout_buffer.in_branch.any()
+    callback.threshold = threshold = 0.9 * callback.threshold
+    model.learn(256, callback)
+    searched = [tree for tree in model.rollout_buffer.trees if len(tree) > 1]
+    assert len(searched) > 2
+    for tree in searched:
+        values, (_, step) = tree.values(0), tree.origin(1)
+        surprising = np.abs(1 + 0.99 * values[1 : step + 1] - values[:step]) > threshold
+        assert surprising.tolist() == [False] * (step - 1) + [True]
+    assert forest.select_branch is select_branch
 
 
 @pytest.mark.slow
