@@ -26,7 +26,7 @@ def make_parser() -> argparse.ArgumentParser:
     run.add_argument("suite", choices=SUITES)
     run.add_argument("--envs", nargs="+", help="only these of the suite's envs")
     run.add_argument("--variants", nargs="+", help="only these of the suite's variants")
-    run.add_argument("--seeds", type=positive, help="how many seeds, from 0")
+    run.add_argument("--seeds", type=positive, help="how many seeds, from the suite's first")
     run.add_argument("--steps", type=positive, help="another budget; such runs are reported apart")
     run.add_argument("--jobs", type=positive, default=available_cores(), help="runs at a time (default: all cores)")
     run.add_argument("--shard", type=shard, default=slice(None), metavar="i/n", help="every n-th run, from the i-th")

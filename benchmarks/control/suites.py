@@ -11,6 +11,8 @@ MUJOCO_TASKS = ("Hopper-v4", "Walker2d-v4", "HalfCheetah-v4", "Ant-v4", "Humanoi
 GRID_TASKS = ("Hopper-v4", "Humanoid-v4")
 DEV_STEPS = dict.fromkeys(("Hopper-v5", "Walker2d-v5", "Humanoid-v5"), 300_000)
 DEV_STEPS |= dict.fromkeys(("Pendulum-v1", "Acrobot-v1"), 100_000)
+CONFIRM_TASKS = ("Ant-v5", "HalfCheetah-v5", "Swimmer-v5", "InvertedDoublePendulum-v5")
+CONFIRM_TASKS += ("LunarLander-v3", "BipedalWalker-v3")
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,7 @@ class Suite:
     variants: dict[str, Any]
     seeds: int
     steps: int | Mapping[str, int] = 1_000_000
+    first_seed: int = 0
 
     def steps_on(self, env: str) -> int:
         return self.steps if isinstance(self.steps, int) else self.steps[env]
@@ -51,6 +54,7 @@ SUITES = {
     "grid": Suite(GRID_TASKS, GRID, seeds=10),
     "atari": Suite(ATARI_TASKS, _named("ppo", "guided_mean", "guided_max"), seeds=3, steps=10_000_000),
     "dev": Suite(tuple(DEV_STEPS), _named("ppo", "paper") | CANDIDATES, seeds=6, steps=DEV_STEPS),
+    "pilot": Suite(CONFIRM_TASKS, _named("ppo"), seeds=2, steps=500_000, first_seed=100),
 }
 
 
@@ -68,7 +72,7 @@ def runs_of(
             raise ValueError(f"{option} {unknown[0]} is not in the suite {name!r}. Choose from: {' '.join(known)}")
     return [
         Run(name, env, variant, seed, steps or suite.steps_on(env), suite.variants[variant])
-        for seed in range(seeds or suite.seeds)
+        for seed in range(suite.first_seed, suite.first_seed + (seeds or suite.seeds))
         for env in envs or suite.envs
         for variant in variants or suite.variants
     ]

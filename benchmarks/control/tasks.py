@@ -53,7 +53,12 @@ ZOO_TASKS = {
         _MLP | {"n_steps": 1024, "gamma": 0.9, "learning_rate": 1e-3, "use_sde": True, "sde_sample_freq": 4}, n_envs=4
     ),
     "Acrobot-v1": Task(_MLP | {"n_steps": 256, "gae_lambda": 0.94, "n_epochs": 4}, n_envs=16, normalize=True),
+    "LunarLander-v3": Task(
+        _MLP | {"n_steps": 1024, "gamma": 0.999, "gae_lambda": 0.98, "n_epochs": 4, "ent_coef": 0.01}, n_envs=16
+    ),
+    "BipedalWalker-v3": Task(_MLP | {"gamma": 0.999, "clip_range": 0.18}, n_envs=32, normalize=True),
 }
+BOX2D_TASKS = ("LunarLander-v3", "BipedalWalker-v3")
 
 
 def task_of(env: str) -> Task:
@@ -80,7 +85,9 @@ class ReturnFromRoot(gym.Wrapper):
 def make_env(name: str, n_envs: int, seed: int) -> VecEnv:
     if name in ATARI_TASKS:
         return _make_game(name, n_envs, seed)
-    if name not in ZOO_TASKS:
+    if name in BOX2D_TASKS:
+        require("box2d", "Box2D")
+    elif name not in ZOO_TASKS:
         require("mujoco", "mujoco")
     task, env = task_of(name), make_vec_env(name, n_envs, seed, wrapper_class=ReturnFromRoot)
     return VecNormalize(env, gamma=task.ppo.get("gamma", 0.99)) if task.normalize else env
