@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 from benchmarks.arguments import positive
+from benchmarks.control.budgets import planned_budgets
 from benchmarks.control.runner import available_cores, run_all
 from benchmarks.control.store import Store
 from benchmarks.control.suites import SUITES, runs_of
@@ -47,7 +48,8 @@ def main() -> None:
 
             print(write_report(store, arguments.page, arguments.atari_scores))
             return
-        runs = runs_of(arguments.suite, arguments.envs, arguments.variants, arguments.seeds, arguments.steps)
+        steps = arguments.steps or planned_budgets(arguments.suite, store)
+        runs = runs_of(arguments.suite, arguments.envs, arguments.variants, arguments.seeds, steps)
         if failures := run_all(runs[arguments.shard], store, arguments.jobs):
             sys.exit(f"{failures} runs failed. The same command tries them again.")
     except (ValueError, OSError) as error:

@@ -2,7 +2,10 @@
 
 from collections.abc import Iterator, Sequence
 
+import numpy as np
+
 from benchmarks import statistics
+from benchmarks.control.budgets import planned_budgets
 from benchmarks.control.results import Results
 from benchmarks.control.store import Store
 from benchmarks.control.suites import SUITES
@@ -12,26 +15,34 @@ Cell = tuple[str, Results]  # an env, and the runs of one budget
 
 
 def gain_tables(store: Store, name: str) -> Iterator[str]:
-    suite = SUITES[name]
+    suite, plan = SUITES[name], planned_budgets(name, store)
     budgets = [Results(store, steps) for steps in sorted({int(r["steps"]) for r in store.rows() if r["suite"] == name})]
+    equal_time = name == "confirm"
     rows: list[list[object]] = []
     for variant in (variant for variant in suite.variants if variant != "ppo"):
         arms = (name, "ppo"), (name, variant)
         cells = [(env, results) for env in suite.envs for results in budgets if results.shared_envs((env,), *arms)]
         for env, results in cells:
             shares, task = results.column(name, env, variant, "branch_share"), f"{env}, {results.steps:,}"
-            gains = _gains(name, variant, [(env, results)])
+            gains = _gains(name, variant, [(env, results)], equal_time)
             rows.append([f"`{variant}`", task, len(shares), *gains, f"{shares.mean():.0%}"])
-        planned = [(env, results) for env, results in cells if results.steps == suite.steps_on(env)]
+        planned = [(env, results) for env, results in cells if results.steps == plan.get(env)]
         if len(planned) > 1:
-            rows.append([f"`{variant}`", f"mean of {len(planned)} tasks", "", *_gains(name, variant, planned), ""])
+            gains = _gains(name, variant, planned, equal_time)
+            rows.append([f"`{variant}`", f"mean of {len(planned)} tasks", "", *gains, ""])
     if rows:
         yield f"### Suite `{name}`\n\nA gain is (variant - `ppo`) / (the larger of the two - a random policy)."
-        yield table(["variant", "task, steps", "n", "final gain", "gain over the run", "branch steps"], rows)
+        titles = ["final gain", "gain over the run"] + ["over SB3's `PPO` at equal time"] * equal_time
+        yield table(["variant", "task, steps", "n", *titles, "branch steps"], rows)
 
 
-def _gains(suite: str, variant: str, cells: Sequence[Cell]) -> Iterator[str]:
-    random = [results.column(suite, env, "ppo", "random_return").mean() for env, results in cells]
-    for column in ("eval_return", "mean_return"):
-        ours, ppo = ([results.column(suite, env, arm, column) for env, results in cells] for arm in (variant, "ppo"))
-        yield f"{statistics.normalised_gain(ours, ppo, random):+.1%}"
+def _gains(suite: str, variant: str, cells: Sequence[Cell], equal_time: bool) -> Iterator[str]:
+    def runs(arm: str, column: str) -> list[np.ndarray]:
+        return [results.column(suite, env, arm, column) for env, results in cells]
+
+    random = [returns.mean() for returns in runs("ppo", "random_return")]
+    pairs = [(runs(variant, column), runs("ppo", column)) for column in ("eval_return", "mean_return")]
+    if equal_time:
+        pairs.append((runs(variant, "eval_return"), runs(variant, "sb3_equal_time_return")))
+    for ours, baseline in pairs:
+        yield f"{statistics.normalised_gain(ours, baseline, random):+.1%}"

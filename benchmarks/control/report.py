@@ -159,6 +159,6 @@ def write_report(store: Store, page: Path, atari_scores: Path | None = None) -> 
         results = Results(store, steps)
         sections += [*_paper(results, images), *_baseline(results), *_ablation(results)]
         sections += [*_grid(results, images), *_atari(results, images, scores)]
-    text = "\n\n".join([*sections, *gain_tables(store, "dev")]) + "\n"
+    text = "\n\n".join([*sections, *gain_tables(store, "dev"), *gain_tables(store, "confirm")]) + "\n"
     publish(page, "control", text)
     return text

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from benchmarks.control.tasks import ATARI_TASKS
-from benchmarks.control.variants import CANDIDATES, GRID, VARIANTS
+from benchmarks.control.variants import CANDIDATES, DEFAULT, GRID, VARIANTS
 
 MUJOCO_TASKS = ("Hopper-v4", "Walker2d-v4", "HalfCheetah-v4", "Ant-v4", "Humanoid-v4")
 GRID_TASKS = ("Hopper-v4", "Humanoid-v4")
@@ -39,8 +39,10 @@ class Suite:
     steps: int | Mapping[str, int] = 1_000_000
     first_seed: int = 0
 
-    def steps_on(self, env: str) -> int:
-        return self.steps if isinstance(self.steps, int) else self.steps[env]
+    def budgets(self, steps: int | Mapping[str, int] | None = None) -> Mapping[str, int]:
+        """The steps on each env: the given ones, or else the suite's own."""
+        steps = steps or self.steps
+        return dict.fromkeys(self.envs, steps) if isinstance(steps, int) else steps
 
 
 def _named(*names: str) -> dict[str, Any]:
@@ -55,6 +57,7 @@ SUITES = {
     "atari": Suite(ATARI_TASKS, _named("ppo", "guided_mean", "guided_max"), seeds=3, steps=10_000_000),
     "dev": Suite(tuple(DEV_STEPS), _named("ppo", "paper") | CANDIDATES, seeds=6, steps=DEV_STEPS),
     "pilot": Suite(CONFIRM_TASKS, _named("ppo"), seeds=2, steps=500_000, first_seed=100),
+    "confirm": Suite(CONFIRM_TASKS, _named("ppo") | {"default": DEFAULT}, seeds=10, steps={}),  # see budgets.py
 }
 
 
@@ -63,15 +66,21 @@ def runs_of(
     envs: list[str] | None = None,
     variants: list[str] | None = None,
     seeds: int | None = None,
-    steps: int | None = None,
+    steps: int | Mapping[str, int] | None = None,
 ) -> list[Run]:
     """A suite's runs, or part of them. They go seed by seed, so a suite that is cut short is still balanced."""
     suite = SUITES[name]
     for option, chosen, known in (("--envs", envs, suite.envs), ("--variants", variants, suite.variants)):
         if unknown := [item for item in chosen or () if item not in known]:
             raise ValueError(f"{option} {unknown[0]} is not in the suite {name!r}. Choose from: {' '.join(known)}")
+    budgets = suite.budgets(steps)
+    if unplanned := [env for env in envs or suite.envs if env not in budgets]:
+        raise ValueError(
+            f"{unplanned[0]} has no budget in the suite {name!r}, for its pilot runs are not finished. "
+            "First run: python -m benchmarks.control run pilot"
+        )
     return [
-        Run(name, env, variant, seed, steps or suite.steps_on(env), suite.variants[variant])
+        Run(name, env, variant, seed, budgets[env], suite.variants[variant])
         for seed in range(suite.first_seed, suite.first_seed + (seeds or suite.seeds))
         for env in envs or suite.envs
         for variant in variants or suite.variants

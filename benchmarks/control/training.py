@@ -9,8 +9,9 @@ import numpy as np
 from stable_baselines3 import PPO
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.evaluation import evaluate_policy
-from stable_baselines3.common.vec_env import VecNormalize, sync_envs_normalization
+from stable_baselines3.common.vec_env import VecEnv, VecNormalize, sync_envs_normalization
 
+from benchmarks.control.equal_time import train_for
 from benchmarks.control.suites import Run
 from benchmarks.control.tasks import make_env, task_of
 from sb3_ttpo import TTPO
@@ -59,30 +60,38 @@ def binned_means(episodes: list[tuple[int, float]], steps: int, bins: int) -> np
         return np.bincount(index, returns, bins) / np.bincount(index, minlength=bins)
 
 
+def _score(policy: Any, run: Run, training_env: VecEnv) -> float:
+    env = make_env(run.env, EVAL_EPISODES, EVAL_SEED_OFFSET + EVAL_EPISODES * run.seed)
+    if isinstance(env, VecNormalize):
+        sync_envs_normalization(training_env, env)
+        env.training = False
+    return float(np.mean(evaluate_policy(policy, env, EVAL_EPISODES, deterministic=False)[0]))
+
+
+def _sb3_in_equal_time(run: Run, cpu_seconds: float) -> dict[str, float]:
+    task = task_of(run.env)
+    env = make_env(run.env, task.n_envs, run.seed)
+    model = train_for(cpu_seconds, env, task.ppo | {"seed": run.seed})
+    return {"sb3_equal_time_return": _score(model, run, env), "sb3_equal_time_steps": model.num_timesteps}
+
+
 def execute(run: Run) -> tuple[dict[str, Any], np.ndarray]:
     """Returns the run's figures and its learning curve."""
     warnings.simplefilter("ignore")
     task, search = task_of(run.env), dict(run.search or {})
     env = make_env(run.env, task.n_envs, run.seed)
-    log = EpisodeLog()
+    log, equal_time = EpisodeLog(), search.pop("equal_time", False)
     callbacks = [log, search.pop("callback")()] if "callback" in search else log
     model = (PPO if run.search is None else TTPO)(env=env, seed=run.seed, **task.ppo, **search)
     started, cpu_started = time.perf_counter(), time.process_time()
     model.learn(run.steps, callbacks)
     seconds, cpu_seconds = time.perf_counter() - started, time.process_time() - cpu_started
 
-    def score(policy: Any) -> float:
-        eval_env = make_env(run.env, EVAL_EPISODES, EVAL_SEED_OFFSET + EVAL_EPISODES * run.seed)
-        if isinstance(eval_env, VecNormalize):
-            sync_envs_normalization(env, eval_env)
-            eval_env.training = False
-        return float(np.mean(evaluate_policy(policy, eval_env, EVAL_EPISODES, deterministic=False)[0]))
-
     updates = model.num_timesteps // (model.n_steps * model.n_envs)
     trunk, with_branches = (binned_means(kept, model.num_timesteps, updates) for kept in (log.trunk, log.with_branches))
     figures = {
-        "eval_return": score(model),
-        "random_return": score(RandomPolicy(env.action_space, run.seed)),
+        "eval_return": _score(model, run, env),
+        "random_return": _score(RandomPolicy(env.action_space, run.seed), run, env),
         "mean_return": np.nanmean(trunk),
         "tail_return": np.nanmean(trunk[-TAIL_UPDATES:]),
         "tail_return_with_branches": np.nanmean(with_branches[-TAIL_UPDATES:]),
@@ -90,4 +99,6 @@ def execute(run: Run) -> tuple[dict[str, Any], np.ndarray]:
         "seconds": seconds,
         "cpu_seconds": cpu_seconds,
     }
+    if equal_time:
+        figures |= _sb3_in_equal_time(run, cpu_seconds)
     return figures, binned_means(log.trunk, model.num_timesteps, CURVE_POINTS)

@@ -1,4 +1,4 @@
-"""The search settings that are compared. Each is spelled out, so that a change of TTPO's defaults changes no run."""
+"""The search settings that are compared. All but ``DEFAULT`` are spelled out, so that new defaults change no run."""
 
 from functools import partial
 from typing import Any
@@ -26,6 +26,9 @@ VARIANTS: dict[str, dict[str, Any]] = {
     "guided_max": PAPER_SEARCH,
     "guided_max_unweighted": PAPER_SEARCH | {"branch_weighting": False},
 }
+
+# TTPO as it ships, with the baseline's value clipping. "equal_time" also trains SB3's PPO for as long as the run took.
+DEFAULT = {"pessimistic_vf_clip": True, "equal_time": True}
 
 _EAGER = PAPER_SEARCH | {"max_searches": 7, "backup": "mean", "search_baseline": "zero"}
 _UNWEIGHTED = _EAGER | {"branch_weighting": False}

@@ -4,11 +4,12 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.utils import LinearSchedule
 
-from benchmarks.control.budgets import budget_on
+from benchmarks.control.budgets import planned_budgets
 from benchmarks.control.equal_time import train_for
-from benchmarks.control.results import Results
+from benchmarks.control.report import write_report
 from benchmarks.control.store import Store
 from benchmarks.control.suites import runs_of
+from benchmarks.control.training import execute
 
 
 @pytest.mark.parametrize(
@@ -22,8 +23,34 @@ from benchmarks.control.suites import runs_of
 def test_a_budget_ends_three_quarters_of_the_way_to_ppos_best(tmp_path, curves, budget):
     store = Store(tmp_path)
     for run, curve in zip(runs_of("pilot", ["Ant-v5"]), curves, strict=True):
+        with pytest.raises(ValueError, match=r"Ant-v5 has no budget.*run pilot"):
+            runs_of("confirm", ["Ant-v5"], steps=planned_budgets("confirm", store))
         store.add(run, {"random_return": -100}, curve, "0000000")
-    assert budget_on("Ant-v5", Results(store, 500_000)) == budget
+    runs = runs_of("confirm", ["Ant-v5"], steps=planned_budgets("confirm", store))
+    assert {run.steps for run in runs} == {budget}
+    assert {run.seed for run in runs}.isdisjoint(run.seed for run in runs_of("pilot"))
+
+
+def test_the_report_has_the_gain_at_equal_steps_and_at_equal_time(tmp_path):
+    store, envs = Store(tmp_path), ["Ant-v5", "Swimmer-v5"]
+    for run in runs_of("pilot", envs):
+        store.add(run, {"random_return": 0}, [1, 1], "0000000")
+    for run in runs_of("confirm", envs, seeds=1, steps=planned_budgets("confirm", store)):
+        figures = {"eval_return": 90, "mean_return": 7, "random_return": 0, "branch_share": 0.5}
+        if run.variant == "default":
+            figures |= {"eval_return": 100, "sb3_equal_time_return": 50 if run.env == "Ant-v5" else 100}
+        store.add(run, figures, [], "0000000")
+    report = write_report(store, tmp_path / "page.md")
+    assert "| `default` | Ant-v5, 250,000 | 1 | +10.0% | +0.0% | +50.0% | 50% |" in report
+    assert "| `default` | mean of 2 tasks |  | +10.0% | +0.0% | +25.0% |  |" in report
+
+
+@pytest.mark.slow
+def test_a_run_of_the_defaults_is_followed_by_sb3s_ppo():
+    (run,) = runs_of("confirm", ["InvertedDoublePendulum-v5"], ["default"], seeds=1, steps=2048)
+    figures, _ = execute(run)
+    assert figures["branch_share"] > 0
+    assert figures["sb3_equal_time_steps"] >= 2048 and figures["sb3_equal_time_return"] > 0
 
 
 def test_ppo_on_a_clock_gets_whole_updates_and_its_whole_schedule(monkeypatch):
