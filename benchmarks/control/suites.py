@@ -11,8 +11,14 @@ MUJOCO_TASKS = ("Hopper-v4", "Walker2d-v4", "HalfCheetah-v4", "Ant-v4", "Humanoi
 GRID_TASKS = ("Hopper-v4", "Humanoid-v4")
 DEV_STEPS = dict.fromkeys(("Hopper-v5", "Walker2d-v5", "Humanoid-v5"), 300_000)
 DEV_STEPS |= dict.fromkeys(("Pendulum-v1", "Acrobot-v1"), 100_000)
-CONFIRM_TASKS = ("Ant-v5", "HalfCheetah-v5", "Swimmer-v5", "InvertedDoublePendulum-v5")
-CONFIRM_TASKS += ("LunarLander-v3", "BipedalWalker-v3")
+CONFIRM_TASKS = (
+    "Ant-v5",
+    "HalfCheetah-v5",
+    "Swimmer-v5",
+    "InvertedDoublePendulum-v5",
+    "LunarLander-v3",
+    "BipedalWalker-v3",
+)
 
 
 @dataclass(frozen=True)
