@@ -25,13 +25,12 @@ def _score(results: Results, env: str, arm: Arm) -> str:
     return f"{statistics.mean(returns):,.0f} (n={len(returns)})" if len(returns) else "-"
 
 
-def _beside_ppo(results: Results, envs: list[str], arm: Arm, column: str = "eval_return") -> tuple[Runs, Runs]:
-    ours, theirs = ([results.column(suite, env, variant, column) for env in envs] for suite, variant in (arm, PPO))
-    return ours, theirs
+def _runs(results: Results, envs: list[str], *arms: Arm, column: str = "eval_return") -> list[Runs]:
+    return [[results.column(suite, env, variant, column) for env in envs] for suite, variant in arms]
 
 
 def _gain(results: Results, envs: list[str], arm: Arm, column: str = "eval_return") -> str:
-    return f"{statistics.relative_gain(*_beside_ppo(results, envs, arm, column)):+.1%}"
+    return f"{statistics.relative_gain(*_runs(results, envs, arm, PPO, column=column)):+.1%}"
 
 
 def _paper(results: Results, folder: Path) -> Iterator[str]:
@@ -63,8 +62,9 @@ def _paper(results: Results, folder: Path) -> Iterator[str]:
     yield _curves(results, envs, [PPO, PAPER], folder, "paper")
 
 
-def _welch_gain(results: Results, envs: list[str]) -> str:
-    return f"{statistics.difference(*_beside_ppo(results, envs, PAPER), relative=True):+.1%}"
+def _welch_gain(results: Results, envs: list[str], column: str = "eval_return", over: Arm = PPO) -> str:
+    ours, theirs = _runs(results, envs, PAPER, over, column=column)
+    return f"{statistics.difference(ours, theirs, relative=True):+.1%}"
 
 
 def _effect_of_logging(results: Results, envs: list[str]) -> str:
@@ -84,22 +84,33 @@ def _scaled(results: Results, env: str, arm: Arm) -> np.ndarray:
 def _baseline(results: Results) -> Iterator[str]:
     if envs := results.shared_envs(MUJOCO_TASKS, PPO, SB3):
         yield f"### Our `ppo` against SB3's own class, {results.steps:,} steps"
-        leads = {env: statistics.difference(*_beside_ppo(results, [env], SB3)) for env in envs}
+        pairs = zip(envs, *_runs(results, envs, SB3, PPO), strict=True)
+        leads = {env: statistics.difference([theirs], [ours]) for env, theirs, ours in pairs}
         rows = [[env, _score(results, env, PPO), _score(results, env, SB3), f"{leads[env]:+,.0f}"] for env in envs]
         yield table(["task", "`ppo`", "SB3's `PPO`", "SB3's lead (Welch)"], rows)
 
 
 def _ablation(results: Results) -> Iterator[str]:
     columns = ("eval_return", "tail_return")
-    rows = [
-        [env, f"`{variant}`", _score(results, env, arm), *(_gain(results, [env], arm, column) for column in columns)]
-        for env in MUJOCO_TASKS
-        for variant in SUITES["ablation"].variants
-        if results.shared_envs((env,), PPO, arm := ("ablation", variant))
-    ]
-    if rows:
+    gains, leads = [], []
+    for variant in SUITES["ablation"].variants:
+        name, arm = f"`{variant}`", ("ablation", variant)
+        envs = results.shared_envs(MUJOCO_TASKS, PPO, arm)
+        for env in envs:
+            share = f"{results.column('ablation', env, variant, 'branch_share').mean():.1%}"
+            changes = [_gain(results, [env], arm, column) for column in columns]
+            gains.append([name, env, _score(results, env, arm), *changes, share])
+        if len(envs) > 1:
+            gains.append([name, "mean of tasks", "", *(_gain(results, envs, arm, column) for column in columns), ""])
+        if envs := results.shared_envs(MUJOCO_TASKS, PAPER, arm):
+            changes = [_welch_gain(results, envs, column, over=arm) for column in columns]
+            leads.append([name, ", ".join(envs), *changes])
+    if gains:
         yield f"### Ablations, {results.steps:,} steps"
-        yield table(["task", "variant", "return", "gain over `ppo`", "gain in the tail"], rows)
+        yield table(["variant", "task", "return", "gain over `ppo`", "gain in the tail", "branch steps"], gains)
+    if leads:
+        yield "The gain of the full method, `paper`, over each ablation, averaged over the tasks (Welch):"
+        yield table(["over", "tasks", "final", "tail"], leads)
 
 
 def _grid(results: Results, folder: Path) -> Iterator[str]:

@@ -97,7 +97,7 @@ def test_the_report_of_known_results(tmp_path):
     assert "| mean of tasks |  |  | +20.0% [+20.0%, +20.0%] |" in report
     assert "| 1.00 [1.00, 1.00] | 1.40 [1.40, 1.40] |" in report
     assert "| mean of tasks | +50.0% [+50.0%, +50.0%] | +0.0% [+0.0%, +0.0%] | +20.0% [+20.0%, +20.0%] |" in report
-    assert "| Ant-v4 | `guided_mean` | 90 (n=1) | -10.0% | +0.0% |" in report
+    assert "| `guided_mean` | Ant-v4 | 90 (n=1) | -10.0% | +0.0% | 25.0% |" in report
     assert "| `guided_mean` | 0-1-0 | 0.400 | 0.450 |" in report
     assert {path.name for path in tmp_path.glob("img/*.png")} == {
         "paper_1000000.png",
@@ -125,6 +125,20 @@ def test_the_mean_gain_is_also_given_without_each_task(tmp_path):
     report = write_report(store, tmp_path / "page.md")
     assert "| all | +20.0% | +20.0% |\n| without Hopper-v4 | +50.0% | +50.0% |\n| without Ant-v4 | -10.0% |" in report
     assert "| Hopper-v4 | 100 (n=1) | 90 (n=1) | -10 |" in report
+
+
+def test_the_full_method_is_compared_with_an_ablation_on_the_tasks_that_both_ran(tmp_path):
+    store = Store(tmp_path)
+    returns = {"Hopper-v4": (100, 120, 60), "Walker2d-v4": (200, 100, 200), "Ant-v4": (1, 1000)}
+    ablation = runs_of("ablation", ["Hopper-v4", "Walker2d-v4"], ["random_mean"], seeds=1)
+    for run in runs_of("paper", list(returns), seeds=1) + ablation:
+        score = returns[run.env][("ppo", "paper", "random_mean").index(run.variant)]
+        figures = dict.fromkeys(("mean_return", "tail_return_with_branches", "branch_share"), 1)
+        tail = 2 * score if run.variant == "random_mean" else score
+        store.add(run, figures | {"eval_return": score, "tail_return": tail, "random_return": 0}, [1, 2], "0000000")
+    report = write_report(store, tmp_path / "page.md")
+    assert "| `random_mean` | mean of tasks |  | -20.0% | +60.0% |  |" in report
+    assert "| `random_mean` | Hopper-v4, Walker2d-v4 | +25.0% | -37.5% |" in report
 
 
 def test_dev_gains_are_normalised_and_other_budgets_stay_out_of_the_mean(tmp_path):
