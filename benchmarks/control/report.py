@@ -25,8 +25,9 @@ def _score(results: Results, env: str, arm: Arm) -> str:
     return f"{statistics.mean(returns):,.0f} (n={len(returns)})" if len(returns) else "-"
 
 
-def _runs(results: Results, envs: list[str], *arms: Arm, column: str = "eval_return") -> list[Runs]:
-    return [[results.column(suite, env, variant, column) for env in envs] for suite, variant in arms]
+def _runs(results: Results, envs: list[str], arm: Arm, other: Arm, column: str = "eval_return") -> tuple[Runs, Runs]:
+    ours, theirs = ([results.column(suite, env, variant, column) for env in envs] for suite, variant in (arm, other))
+    return ours, theirs
 
 
 def _gain(results: Results, envs: list[str], arm: Arm, column: str = "eval_return") -> str:
@@ -84,8 +85,7 @@ def _scaled(results: Results, env: str, arm: Arm) -> np.ndarray:
 def _baseline(results: Results) -> Iterator[str]:
     if envs := results.shared_envs(MUJOCO_TASKS, PPO, SB3):
         yield f"### Our `ppo` against SB3's own class, {results.steps:,} steps"
-        pairs = zip(envs, *_runs(results, envs, SB3, PPO), strict=True)
-        leads = {env: statistics.difference([theirs], [ours]) for env, theirs, ours in pairs}
+        leads = {env: statistics.difference(*_runs(results, [env], SB3, PPO)) for env in envs}
         rows = [[env, _score(results, env, PPO), _score(results, env, SB3), f"{leads[env]:+,.0f}"] for env in envs]
         yield table(["task", "`ppo`", "SB3's `PPO`", "SB3's lead (Welch)"], rows)
 
