@@ -5,6 +5,7 @@ from typing import Any
 from unittest.mock import patch
 
 import numpy as np
+from stable_baselines3.common.buffers import RolloutBuffer
 from stable_baselines3.common.callbacks import BaseCallback
 
 from ttpo_core import Site, Tree
@@ -53,6 +54,15 @@ class AdaptiveWeights(TemperedWeights):
             early, late = early + errors[:half].sum(), late + errors[len(errors) - half :].sum()
         self.beta = early / late if late > early else 1.0
         super()._on_rollout_end()
+
+
+class NoBackup(_Trial):
+    """Gives each rollout its own GAE, so a branch is just an episode that starts late. For no horizon."""
+
+    def _on_rollout_end(self) -> None:
+        RolloutBuffer.compute_returns_and_advantage(
+            self.model.rollout_buffer, self.locals["values"], self.locals["dones"]
+        )
 
 
 class ShareCap(_Trial):

@@ -3,7 +3,7 @@
 from functools import partial
 from typing import Any
 
-from benchmarks.control.trials import AdaptiveWeights, AnnealedWeights, ShareCap, TemperedWeights, UncertainSites
+from benchmarks.control import trials
 
 GRID_PENALTIES = tuple(tenths / 10 for tenths in range(11))
 GRID_SEARCHES = tuple(range(1, 9))
@@ -35,12 +35,15 @@ _UNWEIGHTED = _EAGER | {"branch_weighting": False}
 # Candidates for TTPO's defaults. "callback" makes an object that changes the run from outside.
 CANDIDATES: dict[str, dict[str, Any]] = {
     "unweighted": _UNWEIGHTED,
-    "unweighted_capped": _UNWEIGHTED | {"callback": partial(ShareCap, 0.3)},
+    "unweighted_max": _UNWEIGHTED | {"backup": "max"},
+    "unweighted_selective": _UNWEIGHTED | {"backup": "max", "search_baseline": "mean"},
+    "unweighted_chains": _UNWEIGHTED | {"callback": trials.NoBackup},
+    "unweighted_capped": _UNWEIGHTED | {"callback": partial(trials.ShareCap, 0.3)},
     "unweighted_horizon": _UNWEIGHTED | {"max_searches": 1, "branch_horizon": 64},
-    "tempered": _EAGER | {"callback": partial(TemperedWeights, 0.5)},
-    "annealed": _EAGER | {"callback": AnnealedWeights},
-    "adaptive": _EAGER | {"callback": AdaptiveWeights},
-    "uncertain_sites": _EAGER | {"max_searches": 1, "callback": UncertainSites},
+    "tempered": _EAGER | {"callback": partial(trials.TemperedWeights, 0.5)},
+    "annealed": _EAGER | {"callback": trials.AnnealedWeights},
+    "adaptive": _EAGER | {"callback": trials.AdaptiveWeights},
+    "uncertain_sites": _EAGER | {"max_searches": 1, "callback": trials.UncertainSites},
 }
 
 

@@ -6,7 +6,14 @@ from stable_baselines3.common.utils import get_parameters_by_name
 
 from benchmarks.control.suites import runs_of
 from benchmarks.control.training import execute
-from benchmarks.control.trials import AdaptiveWeights, AnnealedWeights, ShareCap, TemperedWeights, UncertainSites
+from benchmarks.control.trials import (
+    AdaptiveWeights,
+    AnnealedWeights,
+    NoBackup,
+    ShareCap,
+    TemperedWeights,
+    UncertainSites,
+)
 from sb3_ttpo import TTPO
 from tests.sb3_ttpo.helpers import record_logs
 from ttpo_core import Tree, forest, select_branch
@@ -39,6 +46,15 @@ def test_weights_are_relaxed_only_if_late_states_are_harder(rewards, weight):
     callback.model = SimpleNamespace(rollout_buffer=SimpleNamespace(trees=[tree], weights=np.array([0.25])))
     callback.on_rollout_end()
     assert callback.model.rollout_buffer.weights == [weight]
+
+
+def test_without_backup_each_rollout_keeps_the_advantages_that_it_has_alone():
+    buffer = eager().learn(256, NoBackup()).rollout_buffer
+    assert len(tree := buffer.trees[0]) > 1 and len(buffer.trees) > 1
+    alone = Tree()
+    alone.add(tree.rewards(0), tree.values(0))
+    assert not np.allclose(alone.advantages(0), tree.advantages(0))
+    np.testing.assert_allclose(buffer.advantages[: len(tree.rewards(0)), 0], alone.advantages(0), rtol=1e-4)
 
 
 def test_the_cap_holds_the_share_of_branch_steps():
