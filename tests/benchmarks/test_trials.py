@@ -50,7 +50,8 @@ def test_weights_are_relaxed_only_if_late_states_are_harder(rewards, weight):
 
 def test_without_backup_each_rollout_keeps_the_advantages_that_it_has_alone():
     buffer = eager().learn(256, NoBackup()).rollout_buffer
-    assert len(tree := buffer.trees[0]) > 1 and len(buffer.trees) > 1
+    tree = buffer.trees[0]
+    assert len(tree) > 1 and len(buffer.trees) > 1
     alone = Tree()
     alone.add(tree.rewards(0), tree.values(0))
     assert not np.allclose(alone.advantages(0), tree.advantages(0))
