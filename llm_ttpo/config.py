@@ -44,7 +44,7 @@ class TTPOConfig(TrainingArguments):
     search_rounds: int = _option(8, "Rounds in each update.")
     max_searches: int = _option(3, "The most branches of one tree. 0 is PPO with GAE.")
     max_search_fraction: float = _option(0.3, "The largest share of an update's trees that may be searched.")
-    backup: str = _option("max", "How TreeGAE joins the children of a fork: 'max' or 'mean'.")
+    backup: str = _option("max", "How TreeGAE joins the children of a fork: 'max', 'mean' or 'none'.")
     gamma: float = _option(1.0, "The discount per token.")
     gae_lambda: float = _option(0.999, "GAE's lambda.")
     branch_no_later_than: str | None = _option(

@@ -37,7 +37,7 @@ class TreeRolloutBuffer(RolloutBuffer):
     ``mark_branch`` says which are branches and where they left from. With a horizon, branches also come in the middle
     of a trunk episode, which ``mark_pause`` and ``mark_resume`` join up again.
 
-    :param backup: ``"max"`` or ``"mean"``
+    :param backup: ``"max"``, ``"mean"`` or ``"none"``
     :param branch_weighting: False gives every transition weight 1
     """
 

@@ -26,8 +26,8 @@ class TTPO(TreeSearchAlgorithm, PPO):
     :param branch_horizon: the most steps in a branch, which is then bootstrapped. With it, running episodes are
         searched too, and ``max_searches`` counts per so many steps. None runs each branch to the episode's end.
     :param length_penalty: the exponent xi, from 0 to 1. Larger values favour short retries.
-    :param backup: how a fork passes advantages to the steps before it: ``"max"``, ``"mean"``, or ``"auto"`` for
-        max if the env proves deterministic and mean otherwise
+    :param backup: how a fork passes advantages to the steps before it: ``"max"``, ``"mean"``, ``"none"``, or
+        ``"auto"`` for max if the env proves deterministic and mean otherwise
     :param search_baseline: the score that an episode must exceed to be searched: ``"zero"``, a number, or ``"mean"``
         for the mean score of this rollout's episodes
     :param branch_selection: where to branch: ``"performance_difference"``, or the paper's controls ``"random"`` and

@@ -26,7 +26,7 @@ class SearchSettings:
 
     :param gamma: the discount
     :param gae_lambda: GAE's lambda
-    :param backup: ``"max"`` or ``"mean"``, see ``Tree``
+    :param backup: ``"max"``, ``"mean"`` or ``"none"``, see ``Tree``
     :param guidance: ``"reward"`` or ``"value"``, see ``Tree``
     :param max_searches: the most branches per tree, S_max
     :param length_penalty: the exponent xi, see ``select_branch``

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from ttpo_core.checks import as_steps, check_choice, check_count, check_fraction
 from ttpo_core.discounting import Floats, discounted_sums, powers
 
-BACKUPS = ("max", "mean")
+BACKUPS = ("max", "mean", "none")
 GUIDANCES = ("reward", "value")
 # Differences below this share of the largest reward or value are rounding, and count as ties.
 TIE_TOLERANCE = 1e-10
@@ -45,7 +45,8 @@ class Tree:
 
     :param gamma: the discount
     :param gae_lambda: GAE's lambda
-    :param backup: ``"max"`` follows the best child (for deterministic dynamics); ``"mean"`` averages the children
+    :param backup: ``"max"`` follows the best child (for deterministic dynamics); ``"mean"`` averages the children;
+        ``"none"``, which is not the paper's, follows the step's own rollout, so each rollout has its plain GAE
     :param guidance: ``"reward"`` gives full advantages. ``"value"`` gives the truncated ones of value-guided
         search: each rollout's last TD residual is 0, so its last reward is never used.
     """
@@ -130,7 +131,7 @@ class Tree:
             parent = self._rollouts[origin[0]]
             parent.forks.setdefault(origin[1], []).append(index)
             parent.longest_horizon = max(parent.longest_horizon, allowed)
-        while origin is not None:
+        while origin is not None and self.backup != "none":
             self._stale.add(origin[0])
             origin = self._rollouts[origin[0]].origin
         return index

@@ -37,7 +37,7 @@ def trunk_stream(buffers, env_index, field):
 
 
 @pytest.mark.parametrize("fast_mlp", [True, False])
-@pytest.mark.parametrize("backup", ["max", "mean"])
+@pytest.mark.parametrize("backup", ["max", "mean", "none"])
 def test_the_buffer_holds_real_trees_with_the_papers_advantages_and_weights(backup, fast_mlp):
     """The trees are rebuilt from the observations alone, and scored by the recursive reference."""
     model = TTPO("MlpPolicy", make_vec_env(LedgerEnv, 3), backup=backup, fast_mlp=fast_mlp, **SMALL, **EAGER)

@@ -35,7 +35,7 @@ class ReferenceTree:
         children = [self.advantage(child) for child in edge.target.children]
         if not children:
             return edge.delta
-        backed_up = max(children) if self.backup == "max" else sum(children) / len(children)
+        backed_up = {"max": max(children), "mean": sum(children) / len(children), "none": children[0]}[self.backup]
         return edge.delta + self.gamma * self.gae_lambda * backed_up
 
     def weights(self):

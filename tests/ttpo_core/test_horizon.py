@@ -125,7 +125,7 @@ def test_the_two_obvious_rules_are_biased(rule):
     assert np.abs(expectations([(0, 0, 2)], rule)[0] - chain_visits()).max() > 0.005
 
 
-@pytest.mark.parametrize("backup", ["max", "mean"])
+@pytest.mark.parametrize("backup", ["max", "mean", "none"])
 def test_a_long_trunk_with_many_short_branches(backup):
     """Against the recursive reference, and against weights that are counted depth by depth."""
     rng, tree, reference = random.Random(0), Tree(0.9, 0.8, backup), ReferenceTree(0.9, 0.8, backup)

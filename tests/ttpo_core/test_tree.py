@@ -19,7 +19,7 @@ DISCOUNTS = st.sampled_from([Fraction(0), Fraction(1, 2), Fraction(9, 10), Fract
 @st.composite
 def tree_pairs(draw):
     gamma, gae_lambda = draw(DISCOUNTS), draw(DISCOUNTS)
-    options = draw(st.sampled_from(["max", "mean"])), draw(st.sampled_from(["reward", "value"]))
+    options = draw(st.sampled_from(["max", "mean", "none"])), draw(st.sampled_from(["reward", "value"]))
     tree, reference = Tree(float(gamma), float(gae_lambda), *options), ReferenceTree(gamma, gae_lambda, *options)
     for index in range(draw(st.integers(1, 7))):
         length = draw(st.integers(1, 5))
@@ -62,7 +62,7 @@ def test_a_chain_has_sb3s_gae(length, done):
     np.testing.assert_allclose(tree.returns(0), buffer.returns[:, 0], atol=1e-5)
 
 
-@pytest.mark.parametrize("backup", ["max", "mean"])
+@pytest.mark.parametrize("backup", ["max", "mean", "none"])
 def test_long_rollouts_stay_right_when_the_discount_underflows(backup):
     length, fork, gamma, gae_lambda = 20_000, 19_000, 0.9, 0.5
     trunk, branch = np.random.default_rng(0).normal(size=(2, length))
@@ -73,7 +73,8 @@ def test_long_rollouts_stay_right_when_the_discount_underflows(backup):
     for step in reversed(range(length)):
         following = expected[step] = trunk[step] + gamma * gae_lambda * following
         if step == fork:
-            following = {"max": np.max, "mean": np.mean}[backup]([following, tree.advantages(1)[0]])
+            siblings = [following, tree.advantages(1)[0]]
+            following = {"max": max(siblings), "mean": np.mean(siblings), "none": following}[backup]
     np.testing.assert_allclose(tree.advantages(0), expected, atol=1e-12)
     assert np.isfinite(select_branch(tree, 0.6).score)
 
