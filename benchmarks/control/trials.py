@@ -8,7 +8,7 @@ import numpy as np
 from stable_baselines3.common.buffers import RolloutBuffer
 from stable_baselines3.common.callbacks import BaseCallback
 
-from ttpo_core import Site, Tree
+from ttpo_core import Site, Tree, select_branch
 
 
 def _td_errors(tree: Tree) -> np.ndarray:
@@ -83,7 +83,33 @@ class ShareCap(_Trial):
         self._next = min(self._most, max(0, self.model.max_searches + change))
 
 
-class UncertainSites(_Trial):
+class _SiteRule(_Trial):
+    """Puts ``select`` in the place of the library's rule, which has no hook. Each run has a process of its own."""
+
+    def select(self, tree: Tree, *settings: Any) -> Site:
+        raise NotImplementedError
+
+    def _on_training_start(self) -> None:
+        self._rule = patch("ttpo_core.forest.select_branch", self.select)
+        self._rule.start()
+
+    def _on_training_end(self) -> None:
+        self._rule.stop()
+
+
+class SearchesByLength(_SiteRule):
+    """Gives an episode one search for every ``steps`` of its length: short episodes fail often enough as it is."""
+
+    def __init__(self, steps: int):
+        super().__init__()
+        self.steps = steps
+
+    def select(self, tree: Tree, *settings: Any) -> Site:
+        is_due = len(tree) * self.steps <= len(tree.rewards(0))
+        return select_branch(tree, *settings) if is_due else Site(0, 0, score=0.0)
+
+
+class UncertainSites(_SiteRule):
     """Retries the first state that surprises the critic more than the median episode of the last rollout ever did.
 
     Nothing after that state has a say, so branch weights leave no bias of selection. For one search and no horizon.
@@ -92,18 +118,10 @@ class UncertainSites(_Trial):
     def __init__(self) -> None:
         super().__init__()
         self.threshold = math.inf
-        # The library has no hook for a rule on trial, and each run has a process of its own.
-        self._rule = patch("ttpo_core.forest.select_branch", self.select)
 
     def select(self, tree: Tree, *unused_settings: Any) -> Site:
         (surprises,) = np.nonzero(np.abs(_td_errors(tree)) > self.threshold)
         return Site(0, int(surprises[0]) + 1, score=1.0) if len(surprises) else Site(0, 0, score=0.0)
-
-    def _on_training_start(self) -> None:
-        self._rule.start()
-
-    def _on_training_end(self) -> None:
-        self._rule.stop()
 
     def _on_rollout_end(self) -> None:
         if largest := [np.abs(_td_errors(tree)).max(initial=0.0) for tree in self.model.rollout_buffer.trees]:

@@ -32,12 +32,18 @@ DEFAULT = {"pessimistic_vf_clip": True, "equal_time": True}
 
 _EAGER = PAPER_SEARCH | {"max_searches": 7, "backup": "mean", "search_baseline": "zero"}
 _UNWEIGHTED = _EAGER | {"branch_weighting": False}
+_RESTARTS = _UNWEIGHTED | {"backup": "none"}
 # Candidates for TTPO's defaults. "callback" makes an object that changes the run from outside.
 CANDIDATES: dict[str, dict[str, Any]] = {
     "unweighted": _UNWEIGHTED,
     "unweighted_max": _UNWEIGHTED | {"backup": "max"},
     "unweighted_selective": _UNWEIGHTED | {"backup": "max", "search_baseline": "mean"},
     "unweighted_chains": _UNWEIGHTED | {"callback": trials.NoBackup},
+    "restarts": _RESTARTS,
+    "restarts_early": _RESTARTS | {"length_penalty": 0.2},
+    "restarts_late": _RESTARTS | {"length_penalty": 1.0},
+    "restarts_random": _RESTARTS | {"branch_selection": "random"},
+    "restarts_by_length": _RESTARTS | {"max_searches": 20, "callback": partial(trials.SearchesByLength, 50)},
     "unweighted_capped": _UNWEIGHTED | {"callback": partial(trials.ShareCap, 0.3)},
     "unweighted_horizon": _UNWEIGHTED | {"max_searches": 1, "branch_horizon": 64},
     "tempered": _EAGER | {"callback": partial(trials.TemperedWeights, 0.5)},

@@ -10,6 +10,7 @@ from benchmarks.control.trials import (
     AdaptiveWeights,
     AnnealedWeights,
     NoBackup,
+    SearchesByLength,
     ShareCap,
     TemperedWeights,
     UncertainSites,
@@ -56,6 +57,12 @@ def test_without_backup_each_rollout_keeps_the_advantages_that_it_has_alone():
     alone.add(tree.rewards(0), tree.values(0))
     assert not np.allclose(alone.advantages(0), tree.advantages(0))
     np.testing.assert_allclose(buffer.advantages[: len(tree.rewards(0)), 0], alone.advantages(0), rtol=1e-4)
+
+
+def test_an_episode_gets_searches_by_its_length():
+    *finished, _ = eager().learn(256, SearchesByLength(8)).rollout_buffer.trees
+    assert [len(tree) - 1 for tree in finished] == [len(tree.rewards(0)) // 8 for tree in finished]
+    assert len({len(tree) for tree in finished}) > 1
 
 
 def test_the_cap_holds_the_share_of_branch_steps():
