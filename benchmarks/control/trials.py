@@ -109,6 +109,27 @@ class SearchesByLength(_SiteRule):
         return select_branch(tree, *settings) if is_due else Site(0, 0, score=0.0)
 
 
+class BestStates(_SiteRule):
+    """Retries the state that the critic values most. Where that is the start, a new episode is as good."""
+
+    def depth(self, values: np.ndarray) -> int:
+        return int(values.argmax())
+
+    def select(self, tree: Tree, *unused_settings: Any) -> Site:
+        path = tree.greedy_path()
+        values = np.concatenate([tree.values(rollout)[start:stop] for rollout, start, stop in path])
+        depth = self.depth(values)
+        rollout = next(rollout for rollout, _, stop in path if depth < tree.depth(rollout, stop))
+        return Site(rollout, depth - tree.depth(rollout), score=float(values[depth] - values[0]))
+
+
+class LastGoodStates(BestStates):
+    """Retries the last state that the critic values as much as the start."""
+
+    def depth(self, values: np.ndarray) -> int:
+        return int(np.flatnonzero(values >= values[0])[-1])
+
+
 class UncertainSites(_SiteRule):
     """Retries the first state that surprises the critic more than the median episode of the last rollout ever did.
 

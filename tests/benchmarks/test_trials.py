@@ -9,6 +9,8 @@ from benchmarks.control.training import execute
 from benchmarks.control.trials import (
     AdaptiveWeights,
     AnnealedWeights,
+    BestStates,
+    LastGoodStates,
     NoBackup,
     SearchesByLength,
     ShareCap,
@@ -63,6 +65,17 @@ def test_an_episode_gets_searches_by_its_length():
     *finished, _ = eager().learn(256, SearchesByLength(8)).rollout_buffer.trees
     assert [len(tree) - 1 for tree in finished] == [len(tree.rewards(0)) // 8 for tree in finished]
     assert len({len(tree) for tree in finished}) > 1
+
+
+@pytest.mark.parametrize(("rule", "on_trunk", "on_branch"), [(BestStates, 1, 2), (LastGoodStates, 3, 3)])
+def test_sites_by_value_follow_the_better_rollout_and_leave_a_falling_episode_alone(rule, on_trunk, on_branch):
+    tree, falling = Tree(backup="none"), Tree()
+    tree.add(np.zeros(5), [2, 5, 1, 3, 0])
+    assert rule().select(tree)[:2] == (0, on_trunk)
+    tree.add(np.full(5, 9), [5, 6, 7, 4, 1], branch_from=(0, 1))
+    assert rule().select(tree)[:2] == (1, on_branch)
+    falling.add(np.zeros(3), [3, 2, 1])
+    assert rule().select(falling).score == 0
 
 
 def test_the_cap_holds_the_share_of_branch_steps():
