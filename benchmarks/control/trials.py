@@ -109,6 +109,17 @@ class SearchesByLength(_SiteRule):
         return select_branch(tree, *settings) if is_due else Site(0, 0, score=0.0)
 
 
+class LongEpisodes(_SiteRule):
+    """Searches only episodes of at least ``steps``: the states of shorter ones are cheap to reach from the start."""
+
+    def __init__(self, steps: int):
+        super().__init__()
+        self.steps = steps
+
+    def select(self, tree: Tree, *settings: Any) -> Site:
+        return select_branch(tree, *settings) if len(tree.rewards(0)) >= self.steps else Site(0, 0, score=0.0)
+
+
 class BestStates(_SiteRule):
     """Retries the state that the critic values most. Where that is the start, a new episode is as good."""
 

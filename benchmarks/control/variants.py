@@ -44,6 +44,8 @@ CANDIDATES: dict[str, dict[str, Any]] = {
     "restarts_late": _RESTARTS | {"length_penalty": 1.0},
     "restarts_random": _RESTARTS | {"branch_selection": "random"},
     "restarts_by_length": _RESTARTS | {"max_searches": 20, "callback": partial(trials.SearchesByLength, 50)},
+    "restarts_long": _RESTARTS | {"length_penalty": 0.2, "callback": partial(trials.LongEpisodes, 100)},
+    "restarts_few": _RESTARTS | {"length_penalty": 0.2, "max_searches": 2},
     "restarts_best": _RESTARTS | {"callback": trials.BestStates},
     "restarts_last_good": _RESTARTS | {"callback": trials.LastGoodStates},
     "unweighted_capped": _UNWEIGHTED | {"callback": partial(trials.ShareCap, 0.3)},

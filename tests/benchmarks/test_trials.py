@@ -11,6 +11,7 @@ from benchmarks.control.trials import (
     AnnealedWeights,
     BestStates,
     LastGoodStates,
+    LongEpisodes,
     NoBackup,
     SearchesByLength,
     ShareCap,
@@ -22,10 +23,9 @@ from tests.sb3_ttpo.helpers import record_logs
 from ttpo_core import Tree, forest, select_branch
 
 
-def eager(**options):
-    model = TTPO(
-        "MlpPolicy", "CartPole-v1", n_steps=256, n_epochs=1, seed=0, max_searches=7, search_baseline="zero", **options
-    )
+def eager(n_steps=256, **options):
+    options |= {"n_steps": n_steps, "n_epochs": 1, "seed": 0, "max_searches": 7, "search_baseline": "zero"}
+    model = TTPO("MlpPolicy", "CartPole-v1", **options)
     model.policy.value_net.bias.data += 100  # Every episode disappoints.
     return model
 
@@ -76,6 +76,12 @@ def test_sites_by_value_follow_the_better_rollout_and_leave_a_falling_episode_al
     assert rule().select(tree)[:2] == (1, on_branch)
     falling.add(np.zeros(3), [3, 2, 1])
     assert rule().select(falling).score == 0
+
+
+def test_only_long_episodes_are_searched():
+    trees = eager(n_steps=1024).learn(1024, LongEpisodes(25)).rollout_buffer.trees[:-1]
+    searched = [len(tree) > 1 for tree in trees]
+    assert searched == [len(tree.rewards(0)) >= 25 for tree in trees] and 0 < sum(searched) < len(trees)
 
 
 def test_the_cap_holds_the_share_of_branch_steps():
