@@ -56,6 +56,12 @@ class IdleWatch:
             )
         if not isinstance(baseline, str) and baseline > 0:
             return f"{finished}, but none scored above search_baseline={baseline}. Lower it, or use 'zero'."
+        if forest.settings.selection == "peak":
+            return (
+                f"{finished}, but in none did the critic's value rise to a peak and then fall, as "
+                "branch_selection='peak' demands. That is usual where no later state is better than the start, or "
+                "where episodes end well. To retry failures all the same, set branch_selection='performance_difference'."
+            )
         return (
             f"{finished}, but each did at least as well as the critic expected, so no retry looked worthwhile. "
             "This passes once the critic catches up: VecNormalize or a larger vf_coef helps it."

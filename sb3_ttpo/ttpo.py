@@ -30,8 +30,8 @@ class TTPO(TreeSearchAlgorithm, PPO):
         ``"auto"`` for max if the env proves deterministic and mean otherwise
     :param search_baseline: the score that an episode must exceed to be searched: ``"zero"``, a number, or ``"mean"``
         for the mean score of this rollout's episodes
-    :param branch_selection: where to branch: ``"performance_difference"``, or the paper's controls ``"random"`` and
-        ``"midpoint"``
+    :param branch_selection: where to branch: ``"performance_difference"``, the paper's controls ``"random"`` and
+        ``"midpoint"``, or ``"peak"`` for the state of highest value, in episodes that rose to it and then fell
     :param branch_weighting: False gives every transition weight 1, the paper's unweighted ablation
     :param pessimistic_vf_clip: with ``clip_range_vf``, take the larger of the clipped and unclipped value errors,
         as the paper does

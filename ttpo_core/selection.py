@@ -8,7 +8,9 @@ from ttpo_core.checks import check_choice, check_count, check_fraction
 from ttpo_core.discounting import Floats, discounted_sums
 from ttpo_core.tree import Tree
 
-SELECTIONS = ("performance_difference", "random", "midpoint")
+SELECTIONS = ("performance_difference", "random", "midpoint", "peak")
+# How far a peak must stand above both ends of its path, as a share of the range of the path's values. Less is noise.
+MIN_PROMINENCE = 0.2
 
 
 class Site(NamedTuple):
@@ -17,7 +19,7 @@ class Site(NamedTuple):
     rollout: int
     step: int
     score: float
-    """The highest performance-difference estimate on the path, whichever rule chose the position."""
+    """The highest performance-difference estimate on the path or, for ``"peak"``, the peak's prominence."""
 
 
 def performance_difference(
@@ -39,6 +41,12 @@ def performance_difference(
     return scores
 
 
+def prominence(values: Floats) -> Floats:
+    """How far each state's value stands above both ends of its path; 0 where that is within ``MIN_PROMINENCE``."""
+    heights = values - max(values[0], values[-1])
+    return np.where(heights > MIN_PROMINENCE * np.ptp(values), heights, 0.0)
+
+
 def select_branch(
     tree: Tree,
     length_penalty: float = 0.0,
@@ -52,7 +60,9 @@ def select_branch(
     :param tree: the tree to search
     :param length_penalty: the exponent xi: 0 for a budget of rollouts, up to 1 for a budget of steps
     :param selection: ``"performance_difference"`` takes the highest score. The paper's controls, ``"random"`` and
-        ``"midpoint"``, move the position but keep that score, so that the same trees are searched.
+        ``"midpoint"``, move the position but keep that score, so that the same trees are searched. ``"peak"``,
+        which is not the paper's, takes the state of highest value if the path rose to it and then fell: see
+        ``prominence``. It has no length penalty.
     :param rng: the generator that ``"random"`` draws from
     :param max_depth: consider only states at most this many steps from the root
     :param horizon: the most steps in a branch, see ``performance_difference``
@@ -60,17 +70,21 @@ def select_branch(
     check_fraction("length_penalty", length_penalty)
     check_choice("selection", selection, SELECTIONS)
     path = tree.greedy_path()
-    advantages = np.concatenate([tree.advantages(rollout)[start:stop] for rollout, start, stop in path])
-    scores = performance_difference(advantages, tree.gamma, length_penalty, horizon)
+    if selection == "peak":
+        scores = prominence(np.concatenate([tree.values(rollout)[start:stop] for rollout, start, stop in path]))
+    else:
+        advantages = np.concatenate([tree.advantages(rollout)[start:stop] for rollout, start, stop in path])
+        scores = performance_difference(advantages, tree.gamma, length_penalty, horizon)
+    length = len(scores)
     if max_depth is not None:
         check_count("max_depth", max_depth)
         scores = scores[: max_depth + 1]
     best = float(scores.max())
 
-    if selection == "performance_difference":
+    if selection in ("performance_difference", "peak"):
         depth = int((scores >= best - tree.tolerance).argmax())
     elif selection == "midpoint":
-        depth = min(len(advantages) // 2, len(scores) - 1)
+        depth = min(length // 2, len(scores) - 1)
     elif rng is None:
         raise ValueError("selection='random' needs a generator. Pass rng=np.random.default_rng(seed).")
     else:

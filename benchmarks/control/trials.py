@@ -141,18 +141,6 @@ class LastGoodStates(BestStates):
         return int(np.flatnonzero(values >= values[0])[-1])
 
 
-class Peaks(BestStates):
-    """Retries the best state only if it stands above both ends of the path by ``prominence`` of the values' range."""
-
-    def __init__(self, prominence: float):
-        super().__init__()
-        self.prominence = prominence
-
-    def depth(self, values: np.ndarray) -> int:
-        stands_out = values.max() - max(values[0], values[-1]) > self.prominence * np.ptp(values)
-        return int(values.argmax()) if stands_out else 0
-
-
 class UncertainSites(_SiteRule):
     """Retries the first state that surprises the critic more than the median episode of the last rollout ever did.
 

@@ -47,7 +47,7 @@ CANDIDATES: dict[str, dict[str, Any]] = {
     "restarts_long": _RESTARTS | {"length_penalty": 0.2, "callback": partial(trials.LongEpisodes, 100)},
     "restarts_few": _RESTARTS | {"length_penalty": 0.2, "max_searches": 2},
     "restarts_best": _RESTARTS | {"callback": trials.BestStates},
-    "restarts_peaks": _RESTARTS | {"callback": partial(trials.Peaks, 0.2)},
+    "restarts_peaks": _RESTARTS | {"branch_selection": "peak"},
     "restarts_last_good": _RESTARTS | {"callback": trials.LastGoodStates},
     "unweighted_capped": _UNWEIGHTED | {"callback": partial(trials.ShareCap, 0.3)},
     "unweighted_horizon": _UNWEIGHTED | {"max_searches": 1, "branch_horizon": 64},

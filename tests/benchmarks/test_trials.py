@@ -13,7 +13,6 @@ from benchmarks.control.trials import (
     LastGoodStates,
     LongEpisodes,
     NoBackup,
-    Peaks,
     SearchesByLength,
     ShareCap,
     TemperedWeights,
@@ -83,14 +82,6 @@ def test_only_long_episodes_are_searched():
     trees = eager(n_steps=1024).learn(1024, LongEpisodes(25)).rollout_buffer.trees[:-1]
     searched = [len(tree) > 1 for tree in trees]
     assert searched == [len(tree.rewards(0)) >= 25 for tree in trees] and 0 < sum(searched) < len(trees)
-
-
-@pytest.mark.parametrize(("values", "step"), [([7, 10, 0], 1), ([9, 10, 0], 0), ([0, 10, 9], 0), ([0, 3, 10, 7], 2)])
-def test_a_peak_must_stand_above_both_ends(values, step):
-    tree = Tree()
-    tree.add(np.zeros(len(values)), values)
-    site = Peaks(0.2).select(tree)
-    assert site.step == step and (site.score > 0) == (step > 0)
 
 
 def test_the_cap_holds_the_share_of_branch_steps():

@@ -7,7 +7,8 @@ class Node:
 
 
 class Edge:
-    def __init__(self, rollout, step, delta, source):
+    def __init__(self, rollout, step, value, delta, source):
+        self.value = value
         self.key, self.delta, self.source, self.target = (rollout, step), delta, source, Node()
         source.children.append(self)
 
@@ -27,7 +28,7 @@ class ReferenceTree:
         ):
             truncated = self.guidance == "value" and step == len(rewards) - 1
             delta = 0 if truncated else reward + self.gamma * next_value - value
-            edges.append(Edge(len(self.rollouts), step, delta, node))
+            edges.append(Edge(len(self.rollouts), step, value, delta, node))
             node = edges[-1].target
         self.rollouts.append(edges)
 
@@ -65,3 +66,10 @@ class ReferenceTree:
             for t in range(len(path))
         ]
         return path[scores.index(max(scores))].key, max(scores)
+
+    def peak(self):
+        path = self.greedy_path()
+        top, bottom = (pick(path, key=lambda edge: edge.value) for pick in (max, min))
+        rise, fall = top.value - path[0].value, top.value - path[-1].value
+        stands_out = 5 * min(rise, fall) > top.value - bottom.value
+        return (top.key, min(rise, fall)) if stands_out else (path[0].key, 0)

@@ -47,6 +47,8 @@ def test_agrees_with_the_recursive_reference(pair, length_penalty):
     assert (site.rollout, site.step) == key
     assert site.score == pytest.approx(float(score), abs=1e-12)
     assert (site.score > 0) == (score > 0)
+    site, (key, score) = select_branch(tree, selection="peak"), reference.peak()
+    assert site == (*key, pytest.approx(float(score), abs=1e-12))
 
 
 @pytest.mark.parametrize("length", [1, 64, 65, 777])
@@ -106,6 +108,31 @@ def test_a_tie_between_positions_that_rounding_splits_keeps_the_earliest():
     tree = Tree(gamma=1, gae_lambda=0)
     tree.add([0, 0], [0.3, 0.1 + 0.2])
     assert select_branch(tree).step == 0
+
+
+@pytest.mark.parametrize(("scale", "shift"), [(1, 0), (0.01, 0), (3, -1000)])
+@pytest.mark.parametrize(
+    ("values", "step", "height"),
+    [
+        ([7, 10, 0], 1, 3),
+        ([0, 3, 10, 10, 7], 2, 3),
+        ([9, 10, 0], 0, 0),
+        ([0, 10, 9], 0, 0),
+        ([4, 4], 0, 0),
+        ([4], 0, 0),
+    ],
+)
+def test_a_peak_must_stand_above_both_ends_whatever_the_unit_of_reward(values, step, height, scale, shift):
+    tree = Tree()
+    tree.add(np.zeros(len(values)), np.array(values) * scale + shift)
+    assert select_branch(tree, selection="peak") == (0, step, pytest.approx(height * scale))
+
+
+def test_a_peak_beyond_the_deepest_allowed_state_yields_to_the_best_one_before_it():
+    tree = Tree()
+    tree.add(np.zeros(5), [0, 1, 6, 10, 0])
+    assert select_branch(tree, selection="peak", max_depth=2) == (0, 2, 6)
+    assert select_branch(tree, selection="peak", max_depth=1).score == 0
 
 
 def test_the_control_rules_move_the_position_and_keep_the_score():
