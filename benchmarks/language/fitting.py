@@ -3,6 +3,7 @@
 import json
 import os
 import sys
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +12,13 @@ from transformers import PrinterCallback
 from trl import GRPOConfig, GRPOTrainer
 from trl.rewards import get_soft_overlong_punishment
 
+from benchmarks.language import peaks
 from benchmarks.language.study import Study
 from llm_ttpo import TTPOConfig, TTPOTrainer
 from llm_ttpo.data import load_problems
 
 ROUNDS = GROUP_SIZE = 8
-MAX_SEARCHES = {"TTPO": 3, "PPO": 0}
+MAX_SEARCHES = {"TTPO": 3, "PPO": 0, peaks.METHOD: 7}
 GRPO_SETTINGS: dict[str, dict[str, Any]] = {
     "DAPO": {"scale_rewards": "group", "epsilon_high": 0.28},
     "REINFORCE++": {"scale_rewards": "batch"},
@@ -71,7 +73,8 @@ def train_critic(study: Study, steps: int) -> None:
 
 def train(study: Study, folder: Path, job: dict[str, Any]) -> None:
     trainer = make_trainer(study, folder, **job["run"])
-    trainer.train()
+    with peaks.retrying_from_peaks() if job["run"]["method"] == peaks.METHOD else nullcontext():
+        trainer.train()
     trainer.save_model()
     trainer.save_state()
 

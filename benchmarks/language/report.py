@@ -102,15 +102,15 @@ def _same_rate(tested: list[Row]) -> str:
         ours | {"ppo": theirs["avg"], "lead": ours["avg"] - theirs["avg"]}
         for ours, theirs in _pairs(tested, "gae_lambda", "learning_rate", "seed")
     ]
-    pairs.sort(key=lambda row: (-row["gae_lambda"], row["learning_rate"]))
-    labels = {"lambda": "gae_lambda", "learning rate": "learning_rate"}
-    columns = {"PPO": ("ppo", ".3f"), "TTPO": ("avg", ".3f"), "against PPO": ("lead", "+.3f")}
+    pairs.sort(key=lambda row: (-row["gae_lambda"], row["method"], row["learning_rate"]))
+    labels = {"method": "name", "learning rate": "learning_rate"}
+    columns = {"PPO": ("ppo", ".3f"), "with search": ("avg", ".3f"), "against PPO": ("lead", "+.3f")}
     return f"\n\nThe test accuracy at the same learning rate:\n\n{summary(pairs, labels, columns)}" if pairs else ""
 
 
 def _pairs(rows: list[Row], *shared: str) -> Iterator[tuple[Row, Row]]:
     """Each TTPO run, with the PPO run that has the same labels."""
-    for ours in where(rows, method="TTPO"):
+    for ours in (row for row in rows if row["method"].startswith("TTPO")):
         for theirs in where(rows, method="PPO", **{label: ours[label] for label in shared}):
             yield ours, theirs
 

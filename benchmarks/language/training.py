@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.language import fitting
+from benchmarks.language import fitting, peaks
 from benchmarks.language.store import Row, Store
 from benchmarks.language.study import Study
 
@@ -22,6 +22,7 @@ TIMED_STEPS = 20
 
 def methods(study: Study) -> list[Row]:
     with_critic = [{"method": name, "gae_lambda": value} for value in study.gae_lambdas for name in ("PPO", "TTPO")]
+    with_critic += [{"method": peaks.METHOD, "gae_lambda": value} for value in study.gae_lambdas[:1]]
     return with_critic + [{"method": name, "gae_lambda": None} for name in fitting.GRPO_SETTINGS]
 
 
@@ -45,7 +46,7 @@ def compare(study: Study, store: Store, seeds: Sequence[int]) -> None:
     swapped = [
         run | {"learning_rate": other["learning_rate"]}
         for run, other in permutations(chosen, 2)
-        if run["gae_lambda"] == other["gae_lambda"] is not None
+        if run["gae_lambda"] == other["gae_lambda"] is not None and "PPO" in (run["method"], other["method"])
     ]
     for seed in seeds:
         for run in chosen + swapped:

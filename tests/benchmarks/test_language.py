@@ -7,13 +7,14 @@ import numpy as np
 import pytest
 import torch
 
-from benchmarks.language import addition, fitting, training
+from benchmarks.language import addition, fitting, peaks, training
 from benchmarks.language.__main__ import EXPERIMENTS, main, options_of
 from benchmarks.language.frozen import Frozen, sketch
 from benchmarks.language.report import write_report
 from benchmarks.language.scaling import score_at
 from benchmarks.language.store import Store, where
 from benchmarks.language.study import Study
+from llm_ttpo import trainer as trainer_module
 from llm_ttpo.rewards import math_reward
 from tests.llm_ttpo.tiny import save_tiny_policy, tiny_tokenizer
 from ttpo_core import SearchSettings, Start
@@ -109,9 +110,10 @@ def test_ppo_and_ttpo_are_compared_at_their_own_rates_and_at_the_same_rate(tmp_p
     training.compare(study, Store(tmp_path, "training", {}), seeds=[0])
     own, _, same = write_report(tmp_path, tmp_path / "page.md").partition("at the same learning rate")
     assert "| TTPO, lambda 0.9 | 2.0 | 0.800 | +0.300 |" in own
-    assert same.strip().splitlines()[-2:] == [
-        "| 0.9 | 1.0 | 0.500 | 0.600 | +0.100 |",
-        "| 0.9 | 2.0 | 0.100 | 0.800 | +0.700 |",
+    assert same.strip().splitlines()[-3:] == [
+        "| TTPO, lambda 0.9 | 1.0 | 0.500 | 0.600 | +0.100 |",
+        "| TTPO, lambda 0.9 | 2.0 | 0.100 | 0.800 | +0.700 |",
+        "| TTPO from peaks, lambda 0.9 | 1.0 | 0.500 | 0.000 | -0.500 |",
     ]
 
 
@@ -176,6 +178,25 @@ def test_every_method_draws_as_many_rollouts_for_one_update(study, tmp_path, met
     trainer = fitting.make_trainer(study, tmp_path, method, 0.6, max_steps=2)
     trainer.train()
     assert len(scored) == 2 * study.rollouts
+
+
+def test_the_trial_of_peaks_trains_on_unweighted_retries_from_the_highest_value(study, tmp_path, monkeypatch):
+    trees, weights, samples_by_tree = [], [], trainer_module.samples_by_tree
+
+    def watching(text_trees, *args):
+        grouped = samples_by_tree(text_trees, *args)
+        trees.extend(text_tree.tree for text_tree in text_trees)
+        weights.extend(sample.columns["weights"] for samples in grouped for sample in samples)
+        return grouped
+
+    monkeypatch.setattr(trainer_module, "samples_by_tree", watching)
+    run = {"method": peaks.METHOD, "gae_lambda": 0.6, "max_steps": 3}
+    fitting.train(dataclasses.replace(study, max_completion_length=12), tmp_path, {"run": run})
+    searched = [tree for tree in trees if len(tree) > 1]
+    assert searched and set(np.concatenate(weights)) == {1}
+    for tree in searched:
+        assert tree.backup == "none" and tree.origin(1) == (0, tree.values(0).argmax())
+        assert tree.weights(1).max() <= 0.5  # The patch has ended.
 
 
 def test_a_missing_task_names_the_command_that_makes_it(tmp_path, monkeypatch):
