@@ -8,6 +8,7 @@ import numpy as np
 from benchmarks import statistics
 from benchmarks.control import plots
 from benchmarks.control.atari_scores import game_name, read_scores
+from benchmarks.control.dropped import dropped_table
 from benchmarks.control.gains import gain_tables
 from benchmarks.control.results import Results
 from benchmarks.control.store import Store
@@ -170,6 +171,7 @@ def write_report(store: Store, page: Path, atari_scores: Path | None = None) -> 
         results = Results(store, steps)
         sections += [*_paper(results, images), *_baseline(results), *_ablation(results)]
         sections += [*_grid(results, images), *_atari(results, images, scores)]
-    text = "\n\n".join([*sections, *gain_tables(store, "dev"), *gain_tables(store, "confirm")]) + "\n"
+    defaults = [*gain_tables(store, "dev"), *dropped_table(store), *gain_tables(store, "confirm")]
+    text = "\n\n".join([*sections, *defaults]) + "\n"
     publish(page, "control", text)
     return text

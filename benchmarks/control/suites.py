@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from benchmarks.control.tasks import ATARI_TASKS
-from benchmarks.control.variants import CANDIDATES, DEFAULT, GRID, VARIANTS
+from benchmarks.control.variants import DEFAULT, GRID, VARIANTS
 
 MUJOCO_TASKS = ("Hopper-v4", "Walker2d-v4", "HalfCheetah-v4", "Ant-v4", "Humanoid-v4")
 GRID_TASKS = ("Hopper-v4", "Humanoid-v4")
@@ -61,7 +61,7 @@ SUITES = {
     "ablation": Suite(MUJOCO_TASKS, _named("random_mean", "guided_mean", "guided_max_unweighted"), seeds=10),
     "grid": Suite(GRID_TASKS, GRID, seeds=10),
     "atari": Suite(ATARI_TASKS, _named("ppo", "guided_mean", "guided_max"), seeds=3, steps=10_000_000),
-    "dev": Suite(tuple(DEV_STEPS), _named("ppo", "paper") | CANDIDATES, seeds=6, steps=DEV_STEPS),
+    "dev": Suite(tuple(DEV_STEPS), _named("ppo", "paper", "restarts_peaks"), seeds=6, steps=DEV_STEPS),
     "pilot": Suite(CONFIRM_TASKS, _named("ppo"), seeds=2, steps=500_000, first_seed=100),
     "confirm": Suite(CONFIRM_TASKS, _named("ppo") | {"default": DEFAULT}, seeds=10, steps={}),  # see budgets.py
 }

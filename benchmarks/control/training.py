@@ -81,10 +81,9 @@ def execute(run: Run) -> tuple[dict[str, Any], np.ndarray]:
     task, search = task_of(run.env), dict(run.search or {})
     env = make_env(run.env, task.n_envs, run.seed)
     log, equal_time = EpisodeLog(), search.pop("equal_time", False)
-    callbacks = [log, search.pop("callback")()] if "callback" in search else log
     model = (PPO if run.search is None else TTPO)(env=env, seed=run.seed, **task.ppo, **search)
     started, cpu_started = time.perf_counter(), time.process_time()
-    model.learn(run.steps, callbacks)
+    model.learn(run.steps, log)
     seconds, cpu_seconds = time.perf_counter() - started, time.process_time() - cpu_started
 
     updates = model.num_timesteps // (model.n_steps * model.n_envs)

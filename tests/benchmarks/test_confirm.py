@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from stable_baselines3 import PPO
@@ -47,8 +49,8 @@ def test_the_report_has_the_gain_at_equal_steps_and_at_equal_time(tmp_path):
 
 @pytest.mark.slow
 def test_a_run_of_the_defaults_is_followed_by_sb3s_ppo():
-    (run,) = runs_of("confirm", ["InvertedDoublePendulum-v5"], ["default"], seeds=1, steps=2048)
-    figures, _ = execute(run)
+    (run,) = runs_of("confirm", ["Ant-v5"], ["default"], seeds=1, steps=2048)
+    figures, _ = execute(replace(run, env="Hopper-v5"))  # The suite's own tasks are kept unseen.
     assert figures["branch_share"] > 0
     assert figures["sb3_equal_time_steps"] >= 2048 and figures["sb3_equal_time_return"] > 0
 

@@ -2,15 +2,17 @@ import inspect
 import subprocess
 import sys
 import time
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from stable_baselines3 import PPO
 
 from benchmarks.control.atari_scores import read_scores
+from benchmarks.control.dropped import DROPPED
 from benchmarks.control.report import write_report
 from benchmarks.control.store import Store
-from benchmarks.control.suites import runs_of
+from benchmarks.control.suites import SUITES, runs_of
 from benchmarks.control.tasks import ATARI_PPO, MUJOCO_PPO, ZOO_TASKS
 from benchmarks.control.training import binned_means, execute
 from benchmarks.control.variants import PAPER_SEARCH
@@ -143,16 +145,31 @@ def test_the_full_method_is_compared_with_an_ablation_on_the_tasks_that_both_ran
 
 def test_dev_gains_are_normalised_and_other_budgets_stay_out_of_the_mean(tmp_path):
     store = Store(tmp_path)
-    returns = {"Hopper-v5": (0, 100, 200), "Pendulum-v1": (-1200, -200, -300)}  # random, ppo, tempered
-    runs = runs_of("dev", list(returns), ["ppo", "tempered"], seeds=1)
-    for run in runs + runs_of("dev", ["Hopper-v5"], ["ppo", "tempered"], seeds=1, steps=10**6):
+    returns = {"Hopper-v5": (0, 100, 200), "Pendulum-v1": (-1200, -200, -300)}  # random, ppo, paper
+    runs = runs_of("dev", list(returns), ["ppo", "paper"], seeds=1)
+    for run in runs + runs_of("dev", ["Hopper-v5"], ["ppo", "paper"], seeds=1, steps=10**6):
         random, *scores = returns[run.env]
         figures = {"eval_return": scores[run.variant != "ppo"], "mean_return": 7, "random_return": random}
         store.add(run, figures | {"branch_share": 0.5}, [], "0000000")
     report = write_report(store, tmp_path / "page.md")
-    assert "| `tempered` | Hopper-v5, 1,000,000 | 1 | +50.0% | +0.0% | 50% |" in report
-    assert "| `tempered` | Pendulum-v1, 100,000 | 1 | -10.0% | +0.0% | 50% |" in report
-    assert "| `tempered` | mean of 2 tasks |  | +20.0% | +0.0% |  |" in report
+    assert "| `paper` | Hopper-v5, 1,000,000 | 1 | +50.0% | +0.0% | 50% |" in report
+    assert "| `paper` | Pendulum-v1, 100,000 | 1 | -10.0% | +0.0% | 50% |" in report
+    assert "| `paper` | mean of 2 tasks |  | +20.0% | +0.0% |  |" in report
+
+
+def test_a_dropped_candidate_gets_one_line(tmp_path):
+    store, (run,) = Store(tmp_path), runs_of("dev", ["Walker2d-v5"], ["ppo"], seeds=1)
+    for variant, seed, score in (("ppo", 0, 110), ("tempered", 0, 110), ("tempered", 1, 160)):
+        figures = {"eval_return": 1, "mean_return": score, "random_return": 10, "branch_share": 0}
+        store.add(replace(run, variant=variant, seed=seed), figures, [], "0000000")
+    report = write_report(store, tmp_path / "page.md")
+    assert report.endswith("| `tempered` | A with weights `W ** 0.5` |  | +20% (2) |  |  |  |\n")
+    assert "`annealed`" not in report
+
+
+def test_no_committed_dev_run_is_missing_from_the_report():
+    tried = {row["variant"] for row in Store(ROOT / "benchmarks" / "results").rows() if row["suite"] == "dev"}
+    assert tried == {*SUITES["dev"].variants, *DROPPED}
 
 
 @pytest.mark.parametrize("row", ['Pong,-20.7,"14,6"', "Pong,-20.7,1,460.0", "Pong,-20.7", "Pong,1,1"])
