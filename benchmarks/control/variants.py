@@ -1,4 +1,4 @@
-"""The search settings that are compared. All but ``DEFAULT`` are spelled out, so that new defaults change no run."""
+"""The search settings that are compared. All are spelled out, so that new defaults change no run."""
 
 from typing import Any
 
@@ -27,8 +27,8 @@ VARIANTS: dict[str, dict[str, Any]] = {
     | {"backup": "none", "branch_weighting": False},
 }
 
-# TTPO as it ships, with the baseline's value clipping. "equal_time" also trains SB3's PPO for as long as the run took.
-DEFAULT = {"pessimistic_vf_clip": True, "equal_time": True}
+# The winner of "dev", frozen for "confirm". "equal_time" also trains SB3's PPO for as long as the run took.
+DEFAULT = VARIANTS["restarts_peaks"] | {"equal_time": True}
 
 
 def grid_variant(length_penalty: float, max_searches: int) -> str:
