@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from benchmarks import statistics
+from benchmarks.control.gains import gain
 from benchmarks.control.results import Results
 from benchmarks.control.store import Store
 from benchmarks.control.suites import SUITES
@@ -45,6 +45,5 @@ def dropped_table(store: Store) -> Iterator[str]:
 def _gain(results: Results, env: str, variant: str) -> str:
     if not results.shared_envs((env,), ("dev", "ppo"), ("dev", variant)):
         return ""
-    ours, ppo = (results.column("dev", env, arm, "mean_return") for arm in (variant, "ppo"))
-    random = results.column("dev", env, "ppo", "random_return").mean()
-    return f"{statistics.normalised_gain([ours], [ppo], [random]).value:+.0%} ({len(ours)})"
+    over_the_run = gain("dev", variant, [(env, results)], "mean_return")
+    return f"{over_the_run.value:+.0%} ({results.count('dev', env, variant)})"

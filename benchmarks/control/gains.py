@@ -37,12 +37,19 @@ def gain_tables(store: Store, name: str) -> Iterator[str]:
 
 
 def _gains(suite: str, variant: str, cells: Sequence[Cell], equal_time: bool) -> Iterator[str]:
+    yield f"{gain(suite, variant, cells, 'eval_return'):+.1%}"
+    yield f"{gain(suite, variant, cells, 'mean_return'):+.1%}"
+    if equal_time:
+        yield f"{gain(suite, variant, cells, 'eval_return', against=(variant, 'sb3_equal_time_return')):+.1%}"
+
+
+def gain(
+    suite: str, variant: str, cells: Sequence[Cell], column: str, against: tuple[str, str] | None = None
+) -> statistics.Estimate:
+    """:param against: the baseline's variant and column, by default ``ppo`` and the same column"""
+
     def runs(arm: str, column: str) -> list[np.ndarray]:
         return [results.column(suite, env, arm, column) for env, results in cells]
 
     random = [returns.mean() for returns in runs("ppo", "random_return")]
-    pairs = [(runs(variant, column), runs("ppo", column)) for column in ("eval_return", "mean_return")]
-    if equal_time:
-        pairs.append((runs(variant, "eval_return"), runs(variant, "sb3_equal_time_return")))
-    for ours, baseline in pairs:
-        yield f"{statistics.normalised_gain(ours, baseline, random):+.1%}"
+    return statistics.normalised_gain(runs(variant, column), runs(*against or ("ppo", column)), random)
