@@ -6,12 +6,10 @@ import numpy as np
 
 from benchmarks import statistics
 from benchmarks.control.budgets import planned_budgets
-from benchmarks.control.results import Results
+from benchmarks.control.results import Cell, Results
 from benchmarks.control.store import Store
 from benchmarks.control.suites import SUITES
 from benchmarks.markdown import table
-
-Cell = tuple[str, Results]  # an env, and the runs of one budget
 
 
 def gain_tables(store: Store, name: str) -> Iterator[str]:

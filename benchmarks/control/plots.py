@@ -1,10 +1,11 @@
 """Learning curves and the heat map of the grid."""
 
+import math
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.control.results import Results
+from benchmarks.control.results import Cell, Results
 from benchmarks.control.variants import GRID_PENALTIES, GRID_SEARCHES, grid_variant
 from ttpo_core.extras import require
 
@@ -14,16 +15,16 @@ from matplotlib.figure import Figure  # noqa: E402
 
 
 def _panels(count: int, height: float, width: float = 3.0) -> tuple[Figure, list]:
-    columns = min(count, 5)
-    rows = -(-count // columns)
+    rows = math.ceil(count / 5)
+    columns = math.ceil(count / rows)
     figure = Figure(figsize=(max(width * columns, 6), height * rows), layout="constrained")
     return figure, [figure.add_subplot(rows, columns, number + 1) for number in range(count)]
 
 
-def draw_curves(results: Results, envs: list[str], arms: list[tuple[str, str]], path: Path) -> None:
+def draw_curves(cells: list[Cell], arms: list[tuple[str, str]], path: Path) -> None:
     """The mean over seeds of the trunk episodes' return, with a band from the lowest seed to the highest."""
-    figure, panels = _panels(len(envs), height=2.9)
-    for env, axes in zip(envs, panels, strict=True):
+    figure, panels = _panels(len(cells), height=2.9)
+    for (env, results), axes in zip(cells, panels, strict=True):
         for number, (suite, variant) in enumerate(arms):
             if not results.count(suite, env, variant):
                 continue

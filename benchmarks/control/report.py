@@ -8,6 +8,7 @@ import numpy as np
 from benchmarks import statistics
 from benchmarks.control import plots
 from benchmarks.control.atari_scores import game_name, read_scores
+from benchmarks.control.confirm import confirm_details
 from benchmarks.control.dropped import dropped_table
 from benchmarks.control.gains import gain_tables
 from benchmarks.control.results import Results
@@ -154,7 +155,7 @@ def _human_iqm(returns: dict[str, np.ndarray], scores: dict[str, tuple[float, fl
 
 def _curves(results: Results, envs: list[str], arms: list[Arm], folder: Path, suite: str) -> str:
     name = f"{suite}_{results.steps}.png"
-    plots.draw_curves(results, envs, arms, folder / name)
+    plots.draw_curves([(env, results) for env in envs], arms, folder / name)
     return f"![Learning curves](img/{name})"
 
 
@@ -171,7 +172,8 @@ def write_report(store: Store, page: Path, atari_scores: Path | None = None) -> 
         results = Results(store, steps)
         sections += [*_paper(results, images), *_baseline(results), *_ablation(results)]
         sections += [*_grid(results, images), *_atari(results, images, scores)]
-    defaults = [*gain_tables(store, "dev"), *dropped_table(store), *gain_tables(store, "confirm")]
-    text = "\n\n".join([*sections, *defaults]) + "\n"
+    sections += [*gain_tables(store, "dev"), *dropped_table(store)]
+    sections += [*gain_tables(store, "confirm"), *confirm_details(store, images)]
+    text = "\n\n".join(sections) + "\n"
     publish(page, "control", text)
     return text

@@ -32,3 +32,6 @@ class Results:
     def shared_envs(self, envs: tuple[str, ...], *arms: tuple[str, str]) -> list[str]:
         """The envs on which every ``(suite, variant)`` has a run."""
         return [env for env in envs if all(self.count(suite, env, variant) for suite, variant in arms)]
+
+
+Cell = tuple[str, Results]  # an env, and the runs of one budget

@@ -38,13 +38,16 @@ def test_the_report_has_the_gain_at_equal_steps_and_at_equal_time(tmp_path):
     for run in runs_of("pilot", envs):
         store.add(run, {"random_return": 0}, [1, 1], "0000000")
     for run in runs_of("confirm", envs, seeds=1, steps=planned_budgets("confirm", store)):
-        figures = {"eval_return": 90, "mean_return": 7, "random_return": 0, "branch_share": 0.5}
+        figures = {"eval_return": 90, "mean_return": 7, "random_return": 0, "branch_share": 0.5, "cpu_seconds": 4}
         if run.variant == "default":
             figures |= {"eval_return": 100, "sb3_equal_time_return": 50 if run.env == "Ant-v5" else 100}
-        store.add(run, figures, [], "0000000")
+            figures |= {"cpu_seconds": 5, "sb3_equal_time_steps": 100_000}
+        store.add(run, figures, [1, 2], "0000000")
     report = write_report(store, tmp_path / "page.md")
     assert "| `default` | Ant-v5, 250,000 | 1 | +10.0% | +0.0% | +50.0% | 50% |" in report
     assert "| `default` | mean of 2 tasks |  | +10.0% | +0.0% | +25.0% |  |" in report
+    assert "| Ant-v5 | 0 | 90 | 100 | 50 | 40% | 1.25 | +10.0% |" in report
+    assert (tmp_path / "img" / "confirm.png").exists()
 
 
 @pytest.mark.slow
