@@ -4,20 +4,16 @@ import time
 import warnings
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 from stable_baselines3 import PPO
 from stable_baselines3.common.callbacks import BaseCallback
-from stable_baselines3.common.evaluation import evaluate_policy
-from stable_baselines3.common.vec_env import VecEnv, VecNormalize, sync_envs_normalization
 
 from benchmarks.control.equal_time import train_for
+from benchmarks.control.scoring import RandomPolicy, SampledPolicy, score
 from benchmarks.control.suites import Run
 from benchmarks.control.tasks import make_env, task_of
 from sb3_ttpo import TTPO
 
-EVAL_EPISODES = 20
-EVAL_SEED_OFFSET = 1_000_000
 CURVE_POINTS = 50
 TAIL_UPDATES = 100  # the paper's tail is its last 100 logged points
 
@@ -43,15 +39,6 @@ class EpisodeLog(BaseCallback):
         self.branch_steps += int(np.sum(getattr(self.locals["rollout_buffer"], "in_branch", 0)))
 
 
-class RandomPolicy:
-    def __init__(self, action_space: gym.Space, seed: int):
-        self.action_space = action_space
-        action_space.seed(seed)
-
-    def predict(self, observation: Any, *args: Any, **kwargs: Any) -> tuple[np.ndarray, None]:
-        return np.array([self.action_space.sample() for _ in observation]), None
-
-
 def binned_means(episodes: list[tuple[int, float]], steps: int, bins: int) -> np.ndarray:
     """The mean return of the episodes that ended in each of equal stretches of the run; NaN where none did."""
     timesteps, returns = np.array(episodes).reshape(-1, 2).T
@@ -60,19 +47,11 @@ def binned_means(episodes: list[tuple[int, float]], steps: int, bins: int) -> np
         return np.bincount(index, returns, bins) / np.bincount(index, minlength=bins)
 
 
-def _score(policy: Any, run: Run, training_env: VecEnv) -> float:
-    env = make_env(run.env, EVAL_EPISODES, EVAL_SEED_OFFSET + EVAL_EPISODES * run.seed)
-    if isinstance(env, VecNormalize):
-        sync_envs_normalization(training_env, env)
-        env.training = False
-    return float(np.mean(evaluate_policy(policy, env, EVAL_EPISODES, deterministic=False)[0]))
-
-
 def _sb3_in_equal_time(run: Run, cpu_seconds: float) -> dict[str, float]:
     task = task_of(run.env)
     env = make_env(run.env, task.n_envs, run.seed)
     model = train_for(cpu_seconds, env, task.ppo | {"seed": run.seed})
-    return {"sb3_equal_time_return": _score(model, run, env), "sb3_equal_time_steps": model.num_timesteps}
+    return {"sb3_equal_time_return": score(SampledPolicy(model), run, env), "sb3_equal_time_steps": model.num_timesteps}
 
 
 def execute(run: Run) -> tuple[dict[str, Any], np.ndarray]:
@@ -89,8 +68,8 @@ def execute(run: Run) -> tuple[dict[str, Any], np.ndarray]:
     updates = model.num_timesteps // (model.n_steps * model.n_envs)
     trunk, with_branches = (binned_means(kept, model.num_timesteps, updates) for kept in (log.trunk, log.with_branches))
     figures = {
-        "eval_return": _score(model, run, env),
-        "random_return": _score(RandomPolicy(env.action_space, run.seed), run, env),
+        "eval_return": score(SampledPolicy(model), run, env),
+        "random_return": score(RandomPolicy(env.action_space, run.seed), run, env),
         "mean_return": np.nanmean(trunk),
         "tail_return": np.nanmean(trunk[-TAIL_UPDATES:]),
         "tail_return_with_branches": np.nanmean(with_branches[-TAIL_UPDATES:]),

@@ -11,6 +11,7 @@ from stable_baselines3 import PPO
 from benchmarks.control.atari_scores import read_scores
 from benchmarks.control.dropped import DROPPED
 from benchmarks.control.report import write_report
+from benchmarks.control.scoring import SampledPolicy
 from benchmarks.control.store import Store
 from benchmarks.control.suites import SUITES, runs_of
 from benchmarks.control.tasks import ATARI_PPO, MUJOCO_PPO, ZOO_TASKS
@@ -52,6 +53,14 @@ def test_episodes_are_binned_by_when_they_ended():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("period", "changes"), [(4, [4, 8]), (-1, [])])
+def test_a_gsde_policy_is_scored_with_noise_drawn_as_in_training(period, changes):
+    policy = SampledPolicy(PPO("MlpPolicy", "Pendulum-v1", use_sde=True, sde_sample_freq=period, seed=0))
+    actions = np.array([policy.predict(np.full((3, 3), 0.1, dtype=np.float32))[0] for _ in range(9)])
+    assert [step for step in range(1, 9) if (actions[step] != actions[step - 1]).any()] == changes
+    assert len(np.unique(actions[0])) == 3
+
+
 def test_a_killed_suite_goes_on_and_shards_share_one_file(tmp_path):
     command = [sys.executable, "-m", "benchmarks.control", "run", "paper", "--envs", "Hopper-v4", "--seeds", "1"]
     command += ["--steps", "4096", "--jobs", "1", "--results", tmp_path]

@@ -1,0 +1,46 @@
+"""The return of a policy on fresh episodes, without search."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.evaluation import evaluate_policy
+from stable_baselines3.common.vec_env import VecEnv, VecNormalize, sync_envs_normalization
+
+from benchmarks.control.suites import Run
+from benchmarks.control.tasks import make_env
+
+EVAL_EPISODES = 20
+EVAL_SEED_OFFSET = 1_000_000
+
+
+class RandomPolicy:
+    def __init__(self, action_space: gym.Space, seed: int):
+        self.action_space = action_space
+        action_space.seed(seed)
+
+    def predict(self, observation: Any, *args: Any, **kwargs: Any) -> tuple[np.ndarray, None]:
+        return np.array([self.action_space.sample() for _ in observation]), None
+
+
+class SampledPolicy:
+    """Draws actions as training does. With gSDE, ``predict`` alone would keep one noise matrix for all episodes."""
+
+    def __init__(self, model: BaseAlgorithm):
+        self._model, self._steps = model, 0
+
+    def predict(self, observation: Any, *args: Any, **kwargs: Any) -> tuple[np.ndarray, Any]:
+        period = self._model.sde_sample_freq
+        if self._model.use_sde and (self._steps == 0 or (period > 0 and self._steps % period == 0)):
+            self._model.policy.reset_noise(len(observation))
+        self._steps += 1
+        return self._model.predict(observation, deterministic=False)
+
+
+def score(policy: RandomPolicy | SampledPolicy, run: Run, training_env: VecEnv) -> float:
+    env = make_env(run.env, EVAL_EPISODES, EVAL_SEED_OFFSET + EVAL_EPISODES * run.seed)
+    if isinstance(env, VecNormalize):
+        sync_envs_normalization(training_env, env)
+        env.training = False
+    return float(np.mean(evaluate_policy(policy, env, EVAL_EPISODES)[0]))
