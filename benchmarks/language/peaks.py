@@ -1,4 +1,4 @@
-"""The control tasks' best search, on trial for language models. ``TTPOConfig`` gains arguments only if it wins."""
+"""The control tasks' best search, on trial for language models. It brings no gain, so ``TTPOConfig`` lacks it."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
