@@ -30,9 +30,9 @@ def confirm_details(store: Store, folder: Path) -> Iterator[str]:
 
 def _returns(cell: Cell) -> Iterator[str]:
     env, results = cell
-    yield f"{results.column('confirm', env, 'ppo', 'random_return').mean():,.0f}"
+    yield f"{results.column('confirm', env, 'ppo', 'random_return').mean():z,.0f}"
     for variant, column in (("ppo", "eval_return"), ("default", "eval_return"), ("default", "sb3_equal_time_return")):
-        yield f"{statistics.mean(results.column('confirm', env, variant, column)):,.0f}"
+        yield f"{statistics.mean(results.column('confirm', env, variant, column)):z,.0f}"
 
 
 def _costs(cell: Cell) -> Iterator[str]:

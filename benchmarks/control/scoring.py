@@ -4,7 +4,7 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3 import PPO
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize, sync_envs_normalization
 
@@ -27,7 +27,7 @@ class RandomPolicy:
 class SampledPolicy:
     """Draws actions as training does. With gSDE, ``predict`` alone would keep one noise matrix for all episodes."""
 
-    def __init__(self, model: BaseAlgorithm):
+    def __init__(self, model: PPO):
         self._model, self._steps = model, 0
 
     def predict(self, observation: Any, *args: Any, **kwargs: Any) -> tuple[np.ndarray, Any]:
