@@ -52,7 +52,6 @@ def test_episodes_are_binned_by_when_they_ended():
     np.testing.assert_equal(binned_means([(1, 1.0), (10, 3.0), (30, 5.0)], 30, 3), [2, np.nan, 5])
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("period", "changes"), [(4, [4, 8]), (-1, [])])
 def test_a_gsde_policy_is_scored_with_noise_drawn_as_in_training(period, changes):
     policy = SampledPolicy(PPO("MlpPolicy", "Pendulum-v1", use_sde=True, sde_sample_freq=period, seed=0))
@@ -61,6 +60,7 @@ def test_a_gsde_policy_is_scored_with_noise_drawn_as_in_training(period, changes
     assert len(np.unique(actions[0])) == 3
 
 
+@pytest.mark.slow
 def test_a_killed_suite_goes_on_and_shards_share_one_file(tmp_path):
     command = [sys.executable, "-m", "benchmarks.control", "run", "paper", "--envs", "Hopper-v4", "--seeds", "1"]
     command += ["--steps", "4096", "--jobs", "1", "--results", tmp_path]
