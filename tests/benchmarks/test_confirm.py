@@ -50,6 +50,19 @@ def test_the_report_has_the_gain_at_equal_steps_and_at_equal_time(tmp_path):
     assert (tmp_path / "img" / "confirm.png").exists()
 
 
+def test_a_tasks_row_ends_with_the_mean_gain_of_the_other_tasks(tmp_path):
+    store, returns = Store(tmp_path), {"Ant-v5": 100, "Swimmer-v5": 200}
+    for run in runs_of("pilot", list(returns)):
+        store.add(run, {"random_return": 0}, [1, 1], "0000000")
+    others = ("mean_return", "branch_share", "cpu_seconds", "sb3_equal_time_return", "sb3_equal_time_steps")
+    for run in runs_of("confirm", list(returns), seeds=1, steps=planned_budgets("confirm", store)):
+        figures = {"eval_return": 90 if run.variant == "ppo" else returns[run.env], "random_return": 0}
+        store.add(run, figures | dict.fromkeys(others, 1), [1, 2], "0000000")
+    report = write_report(store, tmp_path / "page.md")
+    assert "| Ant-v5 | 0 | 90 | 100 | 1 | 0% | 1.00 | +55.0% |" in report
+    assert "| Swimmer-v5 | 0 | 90 | 200 | 1 | 0% | 1.00 | +10.0% |" in report
+
+
 @pytest.mark.slow
 def test_a_run_of_the_defaults_is_followed_by_sb3s_ppo():
     (run,) = runs_of("confirm", ["Ant-v5"], ["default"], seeds=1, steps=2048)
