@@ -12,7 +12,6 @@ from sb3_ttpo import TTPO
 
 gym.register_envs(ale_py)
 
-# Sticky actions make the game stochastic, so backup="auto" settles on the mean.
 env = make_atari_env("BreakoutNoFrameskip-v4", n_envs=8, seed=0, wrapper_kwargs={"action_repeat_probability": 0.25})
 model = TTPO(
     "CnnPolicy",
@@ -26,6 +25,11 @@ model = TTPO(
     pessimistic_vf_clip=True,
     ent_coef=0.01,
     vf_coef=0.25,
+    max_searches=1,
+    backup="auto",  # sticky actions make the game stochastic, so this settles on the mean
+    search_baseline="mean",
+    branch_selection="performance_difference",
+    branch_weighting=True,
     seed=0,
     verbose=1,
 )

@@ -42,7 +42,7 @@ def test_save_and_load_keep_settings_weights_and_optimiser_and_training_goes_on(
 def test_a_ppo_zip_opens_and_trains_on_with_search(tmp_path):
     ppo = PPO("MlpPolicy", LedgerEnv(), **SMALL).learn(64)
     ppo.save(tmp_path / "ppo")
-    model = TTPO.load(tmp_path / "ppo", LedgerEnv(), search_baseline="zero")
+    model = TTPO.load(tmp_path / "ppo", LedgerEnv(), **EAGER)
     assert_same_weights(model, ppo, atol=0)
     assert model.learn(64, reset_num_timesteps=False).rollout_buffer.in_branch.any()
     assert (weights_of(model) != weights_of(ppo)).any()

@@ -21,6 +21,7 @@ from tests.sb3_ttpo.helpers import (
     EAGER,
     HORIZONS,
     OBSERVATION_SPACES,
+    PAPER,
     SMALL,
     Hook,
     LedgerEnv,
@@ -41,7 +42,7 @@ def trunk_stream(buffers, env_index, field):
 @pytest.mark.parametrize("backup", ["max", "mean", "none"])
 def test_the_buffer_holds_real_trees_with_the_papers_advantages_and_weights(backup, fast_mlp):
     """The trees are rebuilt from the observations alone, and scored by the recursive reference."""
-    model = TTPO("MlpPolicy", make_vec_env(LedgerEnv, 3), backup=backup, fast_mlp=fast_mlp, **SMALL, **EAGER)
+    model = TTPO("MlpPolicy", make_vec_env(LedgerEnv, 3), fast_mlp=fast_mlp, **SMALL, **EAGER | {"backup": backup})
     critic = deepcopy(model.policy)
     (buffer,) = collect(model, 1)
     assert buffer.in_branch.any(axis=0).all()
@@ -142,7 +143,7 @@ def test_a_frozen_policy_logs_the_same_returns_with_search_on_and_off(tmp_path):
 
 @pytest.mark.slow
 def test_solves_cartpole_with_search_firing():
-    model = TTPO("MlpPolicy", "CartPole-v1", seed=0, max_searches=1, search_baseline="mean")
+    model = TTPO("MlpPolicy", "CartPole-v1", seed=0, **PAPER)
     rows = record_logs(model)
     model.learn(50_000)
     assert branch_count(rows) > 50
@@ -194,7 +195,7 @@ def test_with_gsde_a_branch_draws_new_actions_and_the_trunk_keeps_its_noise(n_en
 @pytest.mark.parametrize("selection", ["random", "midpoint"])
 def test_the_control_rules_place_their_branches(selection):
     options = {**SMALL, **EAGER, "max_searches": 1, "n_steps": 512, "branch_selection": selection}
-    (buffer,) = collect(TTPO("MlpPolicy", LedgerEnv(), branch_weighting=False, **options), 1)
+    (buffer,) = collect(TTPO("MlpPolicy", LedgerEnv(), **options | {"branch_weighting": False}), 1)
     times = set(buffer.observations[buffer.in_branch & (buffer.episode_starts == 1)][:, 1])
     assert times == ({3} if selection == "midpoint" else set(range(7)))
     assert (buffer.weights == 1).all()
@@ -240,7 +241,7 @@ def test_snapshots_are_freed_once_they_cannot_be_chosen(monkeypatch):
             alive.add(self)
 
     alive, counts = weakref.WeakSet(), []
-    model = TTPO("MlpPolicy", LedgerEnv(), **{**SMALL, "n_steps": 256}, max_searches=1, search_baseline="zero").learn(1)
+    model = TTPO("MlpPolicy", LedgerEnv(), **SMALL | EAGER | {"n_steps": 256, "max_searches": 1}).learn(1)
     save, restore = VecSnapshot.save, VecSnapshot.restore
     monkeypatch.setattr(VecSnapshot, "save", lambda self, index: Counted(save(self, index)))
     monkeypatch.setattr(VecSnapshot, "restore", lambda self, i, held, **kw: restore(self, i, held.snapshot, **kw))
@@ -272,7 +273,7 @@ def test_the_logs_describe_the_buffer():
     [(100, "zero", "Raise n_steps"), (32, "mean", "search_baseline='zero'"), (7, 1e6, "Lower it")],
 )
 def test_idle_search_warns_once_with_the_cause(length, baseline, advice):
-    model = TTPO("MlpPolicy", LedgerEnv(length), **SMALL, search_baseline=baseline, learning_rate=0)
+    model = TTPO("MlpPolicy", LedgerEnv(length), **SMALL, **PAPER | {"search_baseline": baseline}, learning_rate=0)
     with pytest.warns(IdleSearchWarning, match=advice) as caught:
         model.learn(25 * 64)
     assert len(caught) == 1
@@ -301,7 +302,7 @@ def test_atari_trains_with_search(sticky, backup):
 
 
 def test_hopper_trains_with_search_from_a_bare_id():
-    model = TTPO("MlpPolicy", "Hopper-v5", **{**SMALL, "n_steps": 512}, max_searches=1, search_baseline="mean")
+    model = TTPO("MlpPolicy", "Hopper-v5", **{**SMALL, "n_steps": 512}, **PAPER)
     rows = record_logs(model)
     model.learn(2048)
     assert branch_count(rows) > 0

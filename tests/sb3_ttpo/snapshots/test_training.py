@@ -9,6 +9,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv
 
 from sb3_ttpo import TTPO
 from sb3_ttpo.snapshots import SnapshotError, SnapshotSubprocVecEnv
+from tests.sb3_ttpo.helpers import EAGER
 
 from .helpers import Walk, walk
 from .test_own_methods import with_methods
@@ -37,7 +38,7 @@ class Count(BaseCallback):
 
 
 def train(venv, callback=None, steps=512, **kwargs):
-    settings = {"max_searches": 2, "search_baseline": "zero", "branch_selection": "random", "n_epochs": 1, "seed": 0}
+    settings = EAGER | {"max_searches": 2, "branch_selection": "random", "n_epochs": 1, "seed": 0}
     model = TTPO("MlpPolicy", venv, **{"n_steps": 128, **settings, **kwargs})
     return model.learn(steps, callback)
 
