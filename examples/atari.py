@@ -8,7 +8,7 @@ from stable_baselines3.common.env_util import make_atari_env
 from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import VecFrameStack
 
-from sb3_ttpo import TTPO
+from sb3_ttpo import PAPER_SEARCH, TTPO
 
 gym.register_envs(ale_py)
 
@@ -25,13 +25,9 @@ model = TTPO(
     pessimistic_vf_clip=True,
     ent_coef=0.01,
     vf_coef=0.25,
-    max_searches=1,
-    backup="auto",  # sticky actions make the game stochastic, so this settles on the mean
-    search_baseline="mean",
-    branch_selection="performance_difference",
-    branch_weighting=True,
     seed=0,
     verbose=1,
+    **PAPER_SEARCH,  # sticky actions make the game stochastic, so its backup="auto" settles on the mean
 )
 model.learn(int(sys.argv[1]) if len(sys.argv) > 1 else 10_000_000)
 model.save("runs/breakout")

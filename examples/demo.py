@@ -72,7 +72,7 @@ def main():
     arguments = parser.parse_args()
 
     env = VecNormalize(make_vec_env("Hopper-v5", seed=0))
-    model = TTPO("MlpPolicy", env, max_searches=3, seed=0)
+    model = TTPO("MlpPolicy", env, seed=0)
     print(f"Return before training, without search: {evaluate(model)}")
     watch = Watch()
     model.learn(arguments.steps, watch, progress_bar=True)

@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from sb3_ttpo.buffers import DictTreeRolloutBuffer, TreeRolloutBuffer
+from sb3_ttpo.presets import PAPER_SEARCH
 from sb3_ttpo.snapshots import (
     SnapshotSubprocVecEnv,
     SnapshotWrapper,
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 
 # MaskableTTPO is left out, so that `import *` works without sb3-contrib.
 __all__ = [
+    "PAPER_SEARCH",
     "TTPO",
     "DictTreeRolloutBuffer",
     "SnapshotSubprocVecEnv",

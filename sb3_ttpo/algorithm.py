@@ -44,13 +44,13 @@ class TreeSearchAlgorithm(OnPolicyAlgorithm):
         policy: Any,
         env: GymEnv | str,
         *args: Any,
-        max_searches: int = 1,
+        max_searches: int = 7,
         branch_horizon: int | None = None,
         length_penalty: float = 0.6,
-        backup: str = "auto",
-        search_baseline: str | float = "mean",
-        branch_selection: str = "performance_difference",
-        branch_weighting: bool = True,
+        backup: str = "none",
+        search_baseline: str | float = "zero",
+        branch_selection: str = "peak",
+        branch_weighting: bool = False,
         pessimistic_vf_clip: bool = False,
         fast_mlp: bool | str = "auto",
         **kwargs: Any,
@@ -252,8 +252,10 @@ class TreeSearchAlgorithm(OnPolicyAlgorithm):
 
     def _plan_detours(self, env: VecEnv, buffer: TreeRolloutBuffer) -> Detours:
         searcher = self._searcher_for(env)
-        self.active_backup, reason = searcher.choose_backup(self.backup)
-        self._announce(f"TTPO uses {self.active_backup} backup: {reason}")
+        report, self.active_backup = searcher.check(), self.backup
+        if self.backup == "auto":
+            self.active_backup = "max" if report.deterministic else "mean"
+            self._announce(f"TTPO uses {self.active_backup} backup: {report.reason}")
         buffer.backup, buffer.branch_weighting = self.active_backup, self.branch_weighting
         settings = SearchSettings(
             gamma=buffer.gamma,

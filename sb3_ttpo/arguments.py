@@ -1,8 +1,10 @@
 """Refuse bad arguments before any training."""
 
 import math
+import warnings
 from typing import Any
 
+from sb3_ttpo.presets import PAPER_SEARCH
 from ttpo_core.checks import check_choice, check_count, check_flag, check_fraction, is_number_in
 from ttpo_core.forest import check_baseline
 from ttpo_core.selection import SELECTIONS
@@ -29,6 +31,17 @@ def check_arguments(model: Any) -> None:
     for name in ("ent_coef", "vf_coef"):
         if not is_number_in(getattr(model, name), -math.inf, math.inf):
             raise ValueError(f"{name}={getattr(model, name)!r} is not allowed. Use a finite number.")
+    if model.max_searches and model.branch_selection == "peak":
+        _warn_of_unused_penalty(model.length_penalty)
+
+
+def _warn_of_unused_penalty(length_penalty: float) -> None:
+    if length_penalty != PAPER_SEARCH["length_penalty"]:  # which is our default too
+        warnings.warn(
+            f"length_penalty={length_penalty!r} has no effect: branch_selection='peak', the default, does not use it. "
+            f"For the paper's search with it, pass **sb3_ttpo.PAPER_SEARCH | {{'length_penalty': {length_penalty!r}}}.",
+            stacklevel=2,
+        )
 
 
 def refuse_recurrent(policy: object) -> None:

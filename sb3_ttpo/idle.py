@@ -60,7 +60,7 @@ class IdleWatch:
             return (
                 f"{finished}, but in none did the critic's value rise to a peak and then fall, as "
                 "branch_selection='peak' demands. That is usual where no later state is better than the start, or "
-                "where episodes end well. To retry any failure, set branch_selection='performance_difference'."
+                "where episodes end well. To retry any failure, as the paper does, pass **sb3_ttpo.PAPER_SEARCH."
             )
         return (
             f"{finished}, but each did at least as well as the critic expected, so no retry looked worthwhile. "

@@ -35,13 +35,11 @@ class Searcher:
         if snapshots is not None:
             snapshots.close()
 
-    def choose_backup(self, backup: str) -> tuple[str, str]:
-        """Resolve ``"auto"``. Returns the backup and the reason. The first call runs the self-check."""
+    def check(self) -> SnapshotReport:
+        """The result of the env's self-check, which the first call runs."""
         if self._report is None:
             self._report = self.open().check()
-        if backup != "auto":
-            return backup, f"backup={backup!r}"
-        return "max" if self._report.deterministic else "mean", self._report.reason
+        return self._report
 
     def plan(
         self, settings: SearchSettings, buffer: TreeRolloutBuffer, episode_starts: np.ndarray, sde: Any

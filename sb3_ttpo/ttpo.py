@@ -15,6 +15,8 @@ class TTPO(TreeSearchAlgorithm, PPO):
     """PPO that returns to the state where an episode went wrong, tries again, and learns from the resulting tree.
 
     It takes every argument of SB3's ``PPO``, with the same defaults and meaning, and the keyword arguments below.
+    Their defaults are not the paper's: they retry from the peak of the critic's value and count each retry in full,
+    which biases training towards the states after a peak. For the paper's search, pass ``**PAPER_SEARCH``.
 
     ```python
     from sb3_ttpo import TTPO
@@ -25,14 +27,15 @@ class TTPO(TreeSearchAlgorithm, PPO):
     :param max_searches: the most branches per episode, the paper's S_max. 0 is PPO and needs no snapshots.
     :param branch_horizon: the most steps in a branch, which is then bootstrapped. With it, running episodes are
         searched too, and ``max_searches`` counts per so many steps. None runs each branch to the episode's end.
-    :param length_penalty: the exponent xi, from 0 to 1. Larger values favour short retries.
+    :param length_penalty: the exponent xi, from 0 to 1. Larger values favour short retries. ``"peak"`` ignores it.
     :param backup: how a fork passes advantages to the steps before it: ``"max"``, ``"mean"``, ``"none"``, or
         ``"auto"`` for max if the env proves deterministic and mean otherwise
     :param search_baseline: the score that an episode must exceed to be searched: ``"zero"``, a number, or ``"mean"``
         for the mean score of this rollout's episodes
-    :param branch_selection: where to branch: ``"performance_difference"``, the paper's controls ``"random"`` and
-        ``"midpoint"``, or ``"peak"`` for the state of highest value, in episodes that rose to it and then fell
-    :param branch_weighting: False gives every transition weight 1, the paper's unweighted ablation
+    :param branch_selection: where to branch: ``"peak"`` for the state of highest value, in episodes that rose to it
+        and then fell, the paper's ``"performance_difference"``, or its controls ``"random"`` and ``"midpoint"``
+    :param branch_weighting: True shares a fork's weight among its children, as the paper does. False gives every
+        transition weight 1.
     :param pessimistic_vf_clip: with ``clip_range_vf``, take the larger of the clipped and unclipped value errors,
         as the paper does
     :param fast_mlp: run a standard ``MlpPolicy`` in NumPy. ``"auto"`` does so where it can and is faster; True
@@ -68,13 +71,13 @@ class TTPO(TreeSearchAlgorithm, PPO):
         device: th.device | str = "auto",
         _init_setup_model: bool = True,
         *,
-        max_searches: int = 1,
+        max_searches: int = 7,
         branch_horizon: int | None = None,
         length_penalty: float = 0.6,
-        backup: str = "auto",
-        search_baseline: str | float = "mean",
-        branch_selection: str = "performance_difference",
-        branch_weighting: bool = True,
+        backup: str = "none",
+        search_baseline: str | float = "zero",
+        branch_selection: str = "peak",
+        branch_weighting: bool = False,
         pessimistic_vf_clip: bool = False,
         fast_mlp: bool | str = "auto",
     ):

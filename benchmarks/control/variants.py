@@ -5,7 +5,7 @@ from typing import Any
 GRID_PENALTIES = tuple(tenths / 10 for tenths in range(11))
 GRID_SEARCHES = tuple(range(1, 9))
 
-PAPER_SEARCH = {
+PAPER = {
     "max_searches": 1,
     "branch_horizon": None,
     "length_penalty": 0.6,
@@ -16,18 +16,19 @@ PAPER_SEARCH = {
     "pessimistic_vf_clip": True,
 }
 VARIANTS: dict[str, dict[str, Any]] = {
-    "ppo": PAPER_SEARCH | {"max_searches": 0},
-    "paper": PAPER_SEARCH,
-    "random_mean": PAPER_SEARCH | {"backup": "mean", "branch_selection": "random"},
-    "guided_mean": PAPER_SEARCH | {"backup": "mean"},
-    "guided_max": PAPER_SEARCH,
-    "guided_max_unweighted": PAPER_SEARCH | {"branch_weighting": False},
-    "restarts_peaks": PAPER_SEARCH
+    "ppo": PAPER | {"max_searches": 0},
+    "paper": PAPER,
+    "random_mean": PAPER | {"backup": "mean", "branch_selection": "random"},
+    "guided_mean": PAPER | {"backup": "mean"},
+    "guided_max": PAPER,
+    "guided_max_unweighted": PAPER | {"branch_weighting": False},
+    "restarts_peaks": PAPER
     | {"max_searches": 7, "search_baseline": "zero", "branch_selection": "peak"}
     | {"backup": "none", "branch_weighting": False},
 }
 
-# The winner of "dev", frozen for "confirm". "equal_time" also trains SB3's PPO for as long as the run took.
+# The winner of "dev", frozen for "confirm", and TTPO's defaults.
+# "equal_time" also trains SB3's PPO for as long as the run took.
 DEFAULT = VARIANTS["restarts_peaks"] | {"equal_time": True}
 
 
@@ -36,7 +37,7 @@ def grid_variant(length_penalty: float, max_searches: int) -> str:
 
 
 GRID = {
-    grid_variant(penalty, searches): PAPER_SEARCH | {"length_penalty": penalty, "max_searches": searches}
+    grid_variant(penalty, searches): PAPER | {"length_penalty": penalty, "max_searches": searches}
     for penalty in GRID_PENALTIES
     for searches in GRID_SEARCHES
 }

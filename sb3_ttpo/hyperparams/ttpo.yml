@@ -1,4 +1,5 @@
-# The settings of the paper "OPTS-TTPO". Any other env uses the installed zoo's PPO entry.
+# The settings of the paper "OPTS-TTPO". Its search is spelled out, since TTPO's defaults differ from it.
+# Any other env uses the installed zoo's PPO entry, with TTPO's default search.
 # The paper's value coefficient of 0.5 multiplies half the squared error, which is SB3's vf_coef: 0.25.
 
 atari:

@@ -16,7 +16,7 @@ from benchmarks.control.store import Store
 from benchmarks.control.suites import SUITES, runs_of
 from benchmarks.control.tasks import ATARI_PPO, MUJOCO_PPO, ZOO_TASKS
 from benchmarks.control.training import binned_means, execute
-from benchmarks.control.variants import PAPER_SEARCH
+from benchmarks.control.variants import PAPER
 from sb3_ttpo.zoo import defaults
 from tests.conftest import ROOT
 
@@ -30,7 +30,7 @@ def test_the_suites_have_the_papers_sizes():
 
 @pytest.mark.parametrize(
     ("entry", "settings"),
-    [("Hopper-v4", MUJOCO_PPO | PAPER_SEARCH), ("atari", ATARI_PPO | PAPER_SEARCH | {"backup": "mean"})],
+    [("Hopper-v4", MUJOCO_PPO | PAPER), ("atari", ATARI_PPO | PAPER | {"backup": "mean"})],
 )
 def test_the_zoo_file_has_the_settings_that_we_measure(entry, settings):
     shipped = defaults.hyperparams[entry]

@@ -11,17 +11,10 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.logger import KVWriter, Logger
 
+from sb3_ttpo import PAPER_SEARCH
+
 SMALL = {"n_steps": 64, "batch_size": 32, "n_epochs": 2, "seed": 0}
-# Spelled out, so that no test of search rests on the defaults.
-PAPER = {
-    "max_searches": 1,
-    "length_penalty": 0.6,
-    "backup": "auto",
-    "search_baseline": "mean",
-    "branch_selection": "performance_difference",
-    "branch_weighting": True,
-}
-EAGER = PAPER | {"max_searches": 3, "search_baseline": "zero"}
+EAGER = PAPER_SEARCH | {"max_searches": 3, "search_baseline": "zero"}
 HORIZONS = pytest.mark.parametrize("horizon", [{"branch_horizon": None}, {"branch_horizon": 2}], ids=str)
 
 VECTOR = spaces.Box(-1, 1, (3,))

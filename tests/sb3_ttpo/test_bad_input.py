@@ -1,10 +1,12 @@
+import warnings
+
 import gymnasium as gym
 import numpy as np
 import pytest
 from sb3_contrib.common.recurrent.policies import RecurrentActorCriticCnnPolicy
 from stable_baselines3.common.env_util import make_vec_env
 
-from sb3_ttpo import TTPO, MaskableTTPO
+from sb3_ttpo import PAPER_SEARCH, TTPO, MaskableTTPO
 from tests.sb3_ttpo.helpers import SMALL, Hook, LedgerEnv, weights_of
 
 
@@ -42,6 +44,15 @@ def test_a_bad_value_given_to_load_or_set_later_is_named(tmp_path):
     model.max_searches = -2
     with pytest.raises(ValueError, match="max_searches=-2"):
         model.learn(1)
+
+
+@pytest.mark.parametrize("algorithm", [TTPO, MaskableTTPO])
+def test_a_length_penalty_that_the_search_ignores_is_pointed_out(algorithm):
+    with pytest.warns(UserWarning, match=r"length_penalty=0\.3 has no effect.*PAPER_SEARCH"):
+        algorithm("MlpPolicy", "CartPole-v1", length_penalty=0.3)
+    with warnings.catch_warnings(action="error"):
+        for options in ({}, PAPER_SEARCH | {"length_penalty": 0.3}, {"length_penalty": 0.3, "max_searches": 0}):
+            algorithm("MlpPolicy", "CartPole-v1", **options)
 
 
 @pytest.mark.parametrize("algorithm", [TTPO, MaskableTTPO])

@@ -7,9 +7,9 @@ import pytest
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import SubprocVecEnv
 
-from sb3_ttpo import TTPO
+from sb3_ttpo import PAPER_SEARCH, TTPO
 from sb3_ttpo.idle import IdleSearchWarning
-from tests.sb3_ttpo.helpers import EAGER, PAPER, SMALL, Hook, LedgerEnv, assert_same_weights, collect, record_logs
+from tests.sb3_ttpo.helpers import EAGER, SMALL, Hook, LedgerEnv, assert_same_weights, collect, record_logs
 from ttpo_core import Tree
 
 
@@ -111,8 +111,9 @@ def test_a_bad_horizon_is_refused(horizon):
 @pytest.mark.parametrize(
     ("name", "n_envs", "n_steps"), [("HalfCheetah-v5", 1, 2048), ("Pendulum-v1", 8, 32), ("Acrobot-v1", 16, 256)]
 )
-def test_search_fires_where_no_episode_fits_in_a_rollout(name, n_envs, n_steps):
-    options = PAPER | {"n_steps": n_steps, "n_epochs": 4, "seed": 0}
+@pytest.mark.parametrize("search", [{}, PAPER_SEARCH], ids=["default", "paper"])
+def test_search_fires_where_no_episode_fits_in_a_rollout(name, n_envs, n_steps, search):
+    options = search | {"n_steps": n_steps, "n_epochs": 4, "seed": 0}
     model = TTPO("MlpPolicy", make_vec_env(name, n_envs), branch_horizon=min(200, n_steps // 4), **options)
     rows = record_logs(model)
     model.learn(12_288)

@@ -14,14 +14,13 @@ from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.monitor import load_results
 from stable_baselines3.common.vec_env import VecFrameStack, VecMonitor, VecNormalize
 
-from sb3_ttpo import TTPO, VecSnapshot
+from sb3_ttpo import PAPER_SEARCH, TTPO, VecSnapshot
 from sb3_ttpo.idle import IdleSearchWarning
 from tests.sb3_ttpo.helpers import (
     ACTION_SPACES,
     EAGER,
     HORIZONS,
     OBSERVATION_SPACES,
-    PAPER,
     SMALL,
     Hook,
     LedgerEnv,
@@ -143,7 +142,7 @@ def test_a_frozen_policy_logs_the_same_returns_with_search_on_and_off(tmp_path):
 
 @pytest.mark.slow
 def test_solves_cartpole_with_search_firing():
-    model = TTPO("MlpPolicy", "CartPole-v1", seed=0, **PAPER)
+    model = TTPO("MlpPolicy", "CartPole-v1", seed=0, **PAPER_SEARCH)
     rows = record_logs(model)
     model.learn(50_000)
     assert branch_count(rows) > 50
@@ -273,7 +272,9 @@ def test_the_logs_describe_the_buffer():
     [(100, "zero", "Raise n_steps"), (32, "mean", "search_baseline='zero'"), (7, 1e6, "Lower it")],
 )
 def test_idle_search_warns_once_with_the_cause(length, baseline, advice):
-    model = TTPO("MlpPolicy", LedgerEnv(length), **SMALL, **PAPER | {"search_baseline": baseline}, learning_rate=0)
+    model = TTPO(
+        "MlpPolicy", LedgerEnv(length), **SMALL, **PAPER_SEARCH | {"search_baseline": baseline}, learning_rate=0
+    )
     with pytest.warns(IdleSearchWarning, match=advice) as caught:
         model.learn(25 * 64)
     assert len(caught) == 1
@@ -302,7 +303,7 @@ def test_atari_trains_with_search(sticky, backup):
 
 
 def test_hopper_trains_with_search_from_a_bare_id():
-    model = TTPO("MlpPolicy", "Hopper-v5", **{**SMALL, "n_steps": 512}, **PAPER)
+    model = TTPO("MlpPolicy", "Hopper-v5", **{**SMALL, "n_steps": 512}, **PAPER_SEARCH)
     rows = record_logs(model)
     model.learn(2048)
     assert branch_count(rows) > 0

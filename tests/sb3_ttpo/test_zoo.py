@@ -1,13 +1,15 @@
 """The zoo's launcher, in processes of its own: importing rl_zoo3 patches Gymnasium for good."""
 
+import re
 import subprocess
 import sys
 
 import pytest
 import yaml
 
-from sb3_ttpo import TTPO
+from sb3_ttpo import PAPER_SEARCH, TTPO
 from sb3_ttpo.zoo import defaults
+from tests.conftest import ROOT
 
 pytestmark = pytest.mark.slow
 
@@ -38,9 +40,19 @@ def test_each_family_starts_with_its_own_settings(tmp_path):
     assert output.count("branch_share") == len(envs)
     ant, walker, breakout, lander, pendulum, lake = (saved(tmp_path, env) for env in envs)
     assert ant.pessimistic_vf_clip
-    assert (ant.backup, walker.backup, breakout.backup, lake.backup) == ("max", "max", "mean", "auto")
+    for model in (ant, walker, breakout):
+        papers = PAPER_SEARCH | {"backup": model.backup, "search_baseline": 0}
+        assert {name: getattr(model, name) for name in papers} == papers
+    assert (ant.backup, walker.backup, breakout.backup, lake.backup) == ("max", "max", "mean", "none")
     assert lander.gamma == defaults.hyperparams["LunarLander-v3"]["gamma"] == 0.999
     assert pendulum.use_sde
+
+
+def test_the_manuals_flags_give_the_default_search_on_a_task_of_the_paper(tmp_path):
+    (flags,) = re.findall(r"`-params (branch_selection.*)`", (ROOT / "docs/zoo.md").read_text(encoding="utf-8"))
+    launch(tmp_path, f"train --env Hopper-v5 {SHORT} {flags}")
+    trained, plain = saved(tmp_path, "Hopper-v5"), TTPO("MlpPolicy", "CartPole-v1")
+    assert [getattr(trained, name) for name in PAPER_SEARCH] == [getattr(plain, name) for name in PAPER_SEARCH]
 
 
 def test_train_resume_enjoy_and_plot(tmp_path):
