@@ -158,12 +158,12 @@ class TreeSearchAlgorithm(OnPolicyAlgorithm):
         for n_steps in range(n_rollout_steps):
             if self.use_sde and self.sde_sample_freq > 0 and n_steps % self.sde_sample_freq == 0:
                 self.policy.reset_noise(env.num_envs)
+            actor = engine
+            actions, state_values = self._act(actor)
             if detours:
-                detours.save_states()
+                detours.save_states(state_values)
                 in_branch = detours.in_branch
 
-            actor = engine
-            actions = self._act(actor)
             clipped_actions = self._fit_to_action_space(actions)
             new_obs, rewards, dones, infos = step_env(clipped_actions)
             self.num_timesteps += env.num_envs
@@ -234,14 +234,14 @@ class TreeSearchAlgorithm(OnPolicyAlgorithm):
             return self.policy.unscale_action(actions)
         return np.minimum(np.maximum(actions, self.action_space.low), self.action_space.high)
 
-    def _act(self, engine: Engine) -> np.ndarray:
+    def _act(self, engine: Engine) -> tuple[np.ndarray, np.ndarray]:
         try:
             actions, values = engine.act(self._last_obs)
         except ValueError:  # torch refuses a NaN too, but without saying where it came from
             check_observations(self._last_obs, self.num_timesteps)
             raise
         check_step("value", values, self.num_timesteps, self._last_obs)
-        return actions
+        return actions, values
 
     def _searcher_for(self, env: VecEnv) -> Searcher:
         if self._searcher is None or self._searcher.env is not env:

@@ -26,10 +26,11 @@ class _Run:
     stop_row: float
     """It pauses before this row, unless its episode ends first."""
     snapshots: dict[int, Any] | None
-    """By buffer row. None when no state of this run can be chosen."""
+    """Of the states that may be chosen, by buffer row. None when none of this run can be."""
     branch: Start | None = None
     earlier_rows: list[int] = field(default_factory=list)
     """The second half of the previous stretch, with which this one begins."""
+    highest_value: float = -math.inf
 
 
 class _Trunk(NamedTuple):
@@ -85,12 +86,28 @@ class Detours:
         self._runs = [_Run(0, self._stretch, {} if is_start or self._horizon else None) for is_start in episode_starts]
         self._trunks: dict[int, _Trunk] = {}
         self._placements: list[_Placement] = []
+        self._seeks_peaks = forest.settings.selection == "peak"
+        # Peaks are found in the values that decided what to save, whatever a callback does to the buffer's.
+        self._values = np.empty_like(buffer.values) if self._seeks_peaks else buffer.values
 
-    def save_states(self) -> None:
-        """Call before acting: once an episode has ended, the VecEnv has already moved on."""
+    def save_states(self, values: np.ndarray) -> None:
+        """Call before stepping: once an episode has ended, the VecEnv has already moved on.
+
+        :param values: the critic's, of the states to save
+        """
+        row = self._buffer.pos
+        if self._seeks_peaks:
+            self._values[row] = values
         for index, run in enumerate(self._runs):
-            if run.snapshots is not None:
-                run.snapshots[self._buffer.pos] = self._snapshots.save(index)
+            if run.snapshots is not None and (not self._seeks_peaks or self._may_be_peak(run, values[index])):
+                run.snapshots[row] = self._snapshots.save(index)
+
+    def _may_be_peak(self, run: _Run, value: float) -> bool:
+        """A peak is above every earlier state of its tree's path, so most states need no snapshot."""
+        starts_next_tree = self._buffer.pos - run.first_row == self._horizon
+        if is_highest := starts_next_tree or value > run.highest_value:
+            run.highest_value = value
+        return is_highest
 
     def trunk_infos(self, infos: Any) -> Any:
         """The infos with those of branches blanked, for the statistics of episodes."""
@@ -162,7 +179,8 @@ class Detours:
         max_depth = None
         if run.branch is None:
             ahead = [] if next_value is None else rows[self._horizon :]
-            snapshots = {each: run.snapshots.pop(each) for each in ahead} if run.snapshots else {}
+            saved = run.snapshots or {}
+            snapshots = {each: saved.pop(each) for each in ahead if each in saved}
             self._runs[index] = _Run(row, row + self._stretch - len(ahead), snapshots, earlier_rows=ahead)
             if run.snapshots is None:
                 return
@@ -170,7 +188,7 @@ class Detours:
             self._placements.append(_Placement())
 
         start = run.branch or Start(len(self.forest.trees))
-        rewards, values = self._buffer.rewards[rows, index], self._buffer.values[rows, index]
+        rewards, values = self._buffer.rewards[rows, index], self._values[rows, index]
         self.forest.add(start, Rollout(rewards, values, next_value or 0.0, max_depth), index)
         placement = self._placements[start.tree]
         placement.rows.append(rows)

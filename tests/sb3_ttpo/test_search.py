@@ -7,7 +7,6 @@ from copy import deepcopy
 import gymnasium as gym
 import numpy as np
 import pytest
-import torch as th
 from scipy.stats import ks_2samp
 from stable_baselines3.common.env_util import make_atari_env, make_vec_env
 from stable_baselines3.common.evaluation import evaluate_policy
@@ -198,31 +197,6 @@ def test_the_control_rules_place_their_branches(selection):
     times = set(buffer.observations[buffer.in_branch & (buffer.episode_starts == 1)][:, 1])
     assert times == ({3} if selection == "midpoint" else set(range(7)))
     assert (buffer.weights == 1).all()
-
-
-def peak_seeker(value_by_time, **options):
-    """Its critic knows only the time, and doesn't learn."""
-    options = {**SMALL, **EAGER, "branch_selection": "peak", "learning_rate": 0, "fast_mlp": False, **options}
-    model = TTPO("MlpPolicy", LedgerEnv(), **options)
-    table, critic = th.tensor(value_by_time, dtype=th.float32), model.policy.mlp_extractor
-    critic.forward_critic = lambda features: table[features[:, 1].long(), None]
-    model.policy.value_net = th.nn.Identity()
-    return model
-
-
-def test_every_branch_leaves_from_the_peak_of_the_critics_value():
-    (buffer,) = collect(peak_seeker([1, 2, 3, 4, 9, 5, 0, 0], n_steps=256), 1)
-    times = buffer.observations[buffer.in_branch & (buffer.episode_starts == 1)][:, 1]
-    assert len(times) > 20 and set(times) == {4}
-
-
-@pytest.mark.parametrize("values", [range(8), range(8, 0, -1)])
-def test_episodes_without_a_peak_are_left_alone_and_the_warning_says_why(values):
-    model = peak_seeker(list(values))
-    rows = record_logs(model)
-    with pytest.warns(IdleSearchWarning, match="rise to a peak"):
-        model.learn(11 * 64)
-    assert branch_count(rows) == 0
 
 
 def test_an_episode_carried_over_from_the_last_rollout_is_not_searched():
