@@ -60,7 +60,8 @@ def draw_tree(axes, tree, timestep):
             axes.plot([depth, depth], [tree.origin(rollout)[0], rollout], "k-", marker="o", markevery=[0], lw=1)
     verdicts = ["better" if won else "no better" for won in tree.branch_won]
     axes.set_yticks(rollouts, ["trunk", *(f"branch {n}\n({verdict})" for n, verdict in enumerate(verdicts, 1))])
-    axes.set(title=f"The search that paid most, at {timestep:,} steps", xlabel="step of the episode")
+    axes.set(title=f"One search tree, at {timestep:,} steps", xlabel="step of the episode")
+    axes.set_ylabel("retries, judged by discounted return")
     axes.set(xlim=(0, axes.get_xlim()[1] * 1.03), ylim=(len(tree) - 0.5, -0.5))
     axes.figure.colorbar(bar, label="critic's value")
 

@@ -5,6 +5,8 @@ import warnings
 from ttpo_core import Forest
 
 IDLE_UPDATES = 10
+# Peaks come and go as the policy changes: on Hopper they vanish for up to 25 updates, and then return.
+PEAKLESS_UPDATES = 50
 
 
 class IdleSearchWarning(UserWarning):
@@ -15,18 +17,20 @@ class IdleWatch:
     """Counts the updates in a row without a branch, and what kept them from one."""
 
     def __init__(self) -> None:
-        self._has_warned = False
+        self._has_warned = self._has_fired = False
         self._updates = self._trees = self._offers = 0
 
     def observe(self, forest: Forest, branches: int, n_steps: int) -> None:
         """Take note of one rollout."""
         if branches:
+            self._has_fired = True
             self._updates = self._trees = self._offers = 0
             return
         self._updates += 1
         self._trees += len(forest.trees)
         self._offers += len(forest.offers)
-        if self._updates >= IDLE_UPDATES and not self._has_warned:
+        may_resume = self._has_fired and self._trees > 0 and forest.settings.selection == "peak"
+        if self._updates >= (PEAKLESS_UPDATES if may_resume else IDLE_UPDATES) and not self._has_warned:
             self._has_warned = True
             warnings.warn(
                 f"Search has not fired for {self._updates} updates, so TTPO is training as plain PPO. "

@@ -1,5 +1,6 @@
 """The default search, which retries from the peak of the critic's value."""
 
+import warnings
 from copy import deepcopy
 
 import numpy as np
@@ -26,7 +27,7 @@ def peak_seeker(value_by_time, **options):
     """Its critic knows only the time, and doesn't learn."""
     options = {**SMALL, **EAGER, "branch_selection": "peak", "learning_rate": 0, "fast_mlp": False, **options}
     model = TTPO("MlpPolicy", LedgerEnv(), **options)
-    table, critic = th.tensor(value_by_time, dtype=th.float32), model.policy.mlp_extractor
+    table, critic = th.as_tensor(value_by_time, dtype=th.float32), model.policy.mlp_extractor
     critic.forward_critic = lambda features: table[features[:, 1].long(), None]
     model.policy.value_net = th.nn.Identity()
     return model
@@ -83,3 +84,16 @@ def test_episodes_without_a_peak_are_left_alone_and_the_warning_says_why(values)
     with pytest.warns(IdleSearchWarning, match="rise to a peak"):
         model.learn(11 * 64)
     assert branch_count(rows) == 0
+
+
+def test_a_pause_after_search_has_fired_draws_a_warning_only_when_it_lasts():
+    values = th.tensor([1.0, 2, 3, 4, 9, 5, 0, 0])
+    model = peak_seeker(values)
+    rows = record_logs(model)
+    model.learn(64)
+    values.zero_()
+    with warnings.catch_warnings(action="error", category=IdleSearchWarning):
+        model.learn(49 * 64, reset_num_timesteps=False)
+    assert branch_count(rows[:1]) == branch_count(rows) > 0
+    with pytest.warns(IdleSearchWarning, match="for 50 updates"):
+        model.learn(64, reset_num_timesteps=False)
