@@ -68,14 +68,6 @@ def test_parameters_and_logs_equal_ppos(case):
                 assert row[key] == pytest.approx(expected[key], rel=1e-3, abs=1e-5), key
 
 
-@pytest.mark.parametrize("case", ["several_envs", "hopper", "gsde"])
-def test_a_search_that_never_fires_changes_nothing(case):
-    plain, _ = train(TTPO, case, max_searches=0)
-    idle, rows = train(TTPO, case, max_searches=7, search_baseline=1e9)
-    assert [row["search/branch_share"] for row in rows] == [0] * 4
-    assert_same_weights(idle, plain, atol=0)
-
-
 def test_the_target_kl_case_really_stops_early():
     assert train(TTPO, "target_kl", max_searches=0)[0]._n_updates < 4 * 8
 

@@ -254,13 +254,27 @@ def test_idle_search_warns_once_with_the_cause(length, baseline, advice):
     assert len(caught) == 1
 
 
-def test_the_self_check_leaves_no_trace_in_training():
+@pytest.mark.parametrize("search", [{"max_searches": 7}, PAPER_SEARCH], ids=["default", "paper"])
+@pytest.mark.parametrize(
+    ("make_env", "options"),
+    [
+        (lambda: noise_env(2), {}),
+        (lambda: make_vec_env("CartPole-v1", 3), {"ent_coef": 0.05}),
+        (lambda: make_vec_env("Hopper-v5", 8), {"batch_size": 128}),
+        (lambda: make_vec_env("Pendulum-v1", 2), {"use_sde": True, "sde_sample_freq": 4}),
+    ],
+    ids=["noise", "cartpole", "hopper", "gsde"],
+)
+def test_the_self_check_leaves_no_trace_in_training(make_env, options, search):
     """With a baseline that nothing reaches, search changes nothing, so neither may the check that precedes it."""
     runs = []
-    for max_searches in (0, 1):
-        env = VecNormalize(noise_env(2))
-        model = TTPO("MlpPolicy", env, max_searches=max_searches, search_baseline=1e9, **SMALL).learn(256)
+    for arm in ({"max_searches": 0}, search | {"search_baseline": 1e9}):
+        env = VecNormalize(make_env())
+        model = TTPO("MlpPolicy", env, **SMALL | options, **arm)
+        rows = record_logs(model)
+        model.learn(4 * model.n_steps * model.n_envs)
         runs.append((weights_of(model).tolist(), env.obs_rms.count, env.get_attr("total_steps")))
+    assert [row["search/branch_share"] for row in rows] == [0] * 4
     assert runs[0] == runs[1]
 
 
