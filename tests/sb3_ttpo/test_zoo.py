@@ -89,9 +89,15 @@ for command in sys.argv[1:]:
     sys.argv[1:] = shlex.split(command)[1:]
     train()
 print("SAMPLED", ["max_searches" in t.params and t.value > 0 for t in optuna.load_study(study_name="shared", storage="sqlite:///study.db").trials])
+from rl_zoo3.hyperparams_opt import HYPERPARAMS_SAMPLER
+study = optuna.create_study(sampler=optuna.samplers.RandomSampler(seed=0))
+samples = [HYPERPARAMS_SAMPLER["ttpo"](study.ask(), 2, 1, {}) for _ in range(20)]
+print("PENALISED", sorted({(sample["branch_selection"], "length_penalty" in sample) for sample in samples}))
 """
     commands = ["train --algo ttpo --env CartPole-v1 -conf ppo.yml", "train --algo ppo --env CartPole-v1 -n 1"]
-    assert "SAMPLED [True, True]" in launch(tmp_path, *commands, study, study, script=own_launcher)
+    output = launch(tmp_path, *commands, study, study, script=own_launcher)
+    assert "SAMPLED [True, True]" in output
+    assert "PENALISED [('peak', False), ('performance_difference', True)]" in output
     assert saved(tmp_path, "CartPole-v1").gamma == 0.91
     assert (tmp_path / "logs" / "ppo" / "CartPole-v1_1" / "CartPole-v1.zip").exists()
 
