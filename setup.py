@@ -23,6 +23,7 @@ EXTRAS = {
         # Imported directly. The packages above decide their versions.
         *("filelock", "fsspec", "mpmath", "pyarrow", "pyyaml", "sympy", "tokenizers"),
     ],
+    "sparse": ["minigrid>=3.3,<4", "gymnasium-robotics>=1.4.2,<2", "dm_control>=1.0.54,<2"],  # tasks with rare rewards
     "plots": ["matplotlib>=3.11,<4"],
 }
 EXTRAS["dev"] = [

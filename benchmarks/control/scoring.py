@@ -9,9 +9,10 @@ from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize, sync_envs_normalization
 
 from benchmarks.control.suites import Run
-from benchmarks.control.tasks import make_env
+from benchmarks.control.tasks import SPARSE_TASKS, make_env
 
 EVAL_EPISODES = 20
+SPARSE_EPISODES = 100
 EVAL_SEED_OFFSET = 1_000_000
 
 
@@ -38,9 +39,19 @@ class SampledPolicy:
         return self._model.predict(observation, deterministic=False)
 
 
-def score(policy: RandomPolicy | SampledPolicy, run: Run, training_env: VecEnv) -> float:
-    env = make_env(run.env, EVAL_EPISODES, EVAL_SEED_OFFSET + EVAL_EPISODES * run.seed)
+def score(policy: RandomPolicy | SampledPolicy, run: Run, training_env: VecEnv) -> tuple[float, float]:
+    """The mean return, and the share of episodes that succeeded. That is NaN where the task defines no success."""
+    env = make_env(run.env, EVAL_EPISODES, EVAL_SEED_OFFSET + EVAL_EPISODES * run.seed, layout_seed=run.seed)
     if isinstance(env, VecNormalize):
         sync_envs_normalization(training_env, env)
         env.training = False
-    return float(np.mean(evaluate_policy(policy, env, EVAL_EPISODES)[0]))
+    successes = []
+
+    def note_success(variables: dict[str, Any], _: Any) -> None:
+        if variables["done"] and "is_success" in variables["info"]:
+            successes.append(variables["info"]["is_success"])
+
+    is_trained_on_sparse = run.env in SPARSE_TASKS and isinstance(policy, SampledPolicy)
+    episodes = SPARSE_EPISODES if is_trained_on_sparse else EVAL_EPISODES
+    mean_return = evaluate_policy(policy, env, episodes, callback=note_success)[0]
+    return float(np.mean(mean_return)), float(np.mean(successes)) if successes else np.nan

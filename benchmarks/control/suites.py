@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from benchmarks.control.tasks import ATARI_TASKS
-from benchmarks.control.variants import DEFAULT, GRID, VARIANTS
+from benchmarks.control.tasks import ATARI_TASKS, SPARSE_DEV_STEPS
+from benchmarks.control.variants import BONUSES, DEFAULT, GRID, VARIANTS
 
 MUJOCO_TASKS = ("Hopper-v4", "Walker2d-v4", "HalfCheetah-v4", "Ant-v4", "Humanoid-v4")
 GRID_TASKS = ("Hopper-v4", "Humanoid-v4")
@@ -64,6 +64,7 @@ SUITES = {
     "dev": Suite(tuple(DEV_STEPS), _named("ppo", "paper", "restarts_peaks"), seeds=6, steps=DEV_STEPS),
     "pilot": Suite(CONFIRM_TASKS, _named("ppo"), seeds=2, steps=500_000, first_seed=100),
     "confirm": Suite(CONFIRM_TASKS, _named("ppo") | {"default": DEFAULT}, seeds=10, steps={}),  # see budgets.py
+    "bonus_tuning": Suite(tuple(SPARSE_DEV_STEPS), BONUSES, seeds=2, steps=SPARSE_DEV_STEPS, first_seed=100),
 }
 
 

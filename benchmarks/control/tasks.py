@@ -1,5 +1,6 @@
 """The envs and the PPO settings that every variant gets on them: the paper's on MuJoCo and Atari, else the zoo's."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -7,6 +8,8 @@ from stable_baselines3.common.env_util import make_atari_env, make_vec_env
 from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import VecEnv, VecFrameStack, VecNormalize
 
+from benchmarks.control.bonus import CountBonus
+from benchmarks.control.sparse_envs import make_sparse_env
 from ttpo_core.extras import require
 
 _GAMES = """
@@ -60,8 +63,38 @@ ZOO_TASKS = {
 }
 BOX2D_TASKS = ("LunarLander-v3", "BipedalWalker-v3")
 
+SPARSE_DEV_STEPS = {
+    "DeepSea30": 150_000,
+    "PointMaze_Medium-v3": 200_000,
+    "PointMaze_Large-v3": 400_000,
+    "MiniGrid-MultiRoom-N4-S5-v0": 300_000,
+    "MiniGrid-KeyCorridorS3R3-v0": 600_000,
+    "MiniGrid-ObstructedMaze-2Dlh-v0": 600_000,
+}
+SPARSE_TEST_TASKS = (
+    "MiniGrid-MultiRoom-N6-v0",
+    "MiniGrid-KeyCorridorS4R3-v0",
+    "MiniGrid-DoorKey-16x16-v0",
+    "MiniGrid-UnlockPickup-v0",
+    "MiniGrid-BlockedUnlockPickup-v0",
+    "DeepSea50",
+    "CartpoleSwingupSparse",
+    "AdroitHandDoorSparse-v1",
+)
+SPARSE_TASKS = (*SPARSE_DEV_STEPS, *SPARSE_TEST_TASKS)
+# SB3's defaults. With discrete actions, an entropy bonus keeps the baselines exploring.
+_SPARSE_DISCRETE = Task(_MLP | {"ent_coef": 0.01}, n_envs=1)
+_SPARSE_CONTINUOUS = Task(_MLP, n_envs=1, normalize=True)
+# These run as ``TTPO("MlpPolicy", name)`` would.
+PLAIN_STEPS = {"CartPole-v1": 30_000, "MountainCar-v0": 150_000, "Acrobot-v1": 60_000, "FrozenLake8x8-v1": 150_000}
+PLAIN_TASKS = {f"plain/{name}": steps for name, steps in PLAIN_STEPS.items()}
+
 
 def task_of(env: str) -> Task:
+    if env in SPARSE_TASKS:
+        return _SPARSE_DISCRETE if env.startswith(("DeepSea", "MiniGrid")) else _SPARSE_CONTINUOUS
+    if env in PLAIN_TASKS:
+        return Task(_MLP, n_envs=1)
     if env in ATARI_TASKS:
         return Task(ATARI_PPO, n_envs=8)
     return ZOO_TASKS.get(env, Task(MUJOCO_PPO, n_envs=1, normalize=True))
@@ -82,7 +115,14 @@ class ReturnFromRoot(gym.Wrapper):
         return observation, reward, terminated, truncated, info
 
 
-def make_env(name: str, n_envs: int, seed: int) -> VecEnv:
+def make_env(name: str, n_envs: int, seed: int, layout_seed: int = 0, bonus: dict[str, Any] | None = None) -> VecEnv:
+    """``layout_seed`` and ``bonus``, which holds the arguments of ``CountBonus``, apply to the sparse tasks."""
+    if name in SPARSE_TASKS:
+        wrapper = ReturnFromRoot if bonus is None else lambda env: CountBonus(ReturnFromRoot(env), **bonus)
+        env = make_vec_env(partial(make_sparse_env, name, layout_seed), n_envs, seed, wrapper_class=wrapper)
+        return VecNormalize(env, norm_reward=False) if task_of(name).normalize else env
+    if name in PLAIN_TASKS:
+        return make_vec_env(name.removeprefix("plain/"), n_envs, seed, wrapper_class=ReturnFromRoot)
     if name in ATARI_TASKS:
         return _make_game(name, n_envs, seed)
     if name in BOX2D_TASKS:

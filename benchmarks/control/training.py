@@ -51,14 +51,15 @@ def _sb3_in_equal_time(run: Run, cpu_seconds: float) -> dict[str, float]:
     task = task_of(run.env)
     env = make_env(run.env, task.n_envs, run.seed)
     model = train_for(cpu_seconds, env, task.ppo | {"seed": run.seed})
-    return {"sb3_equal_time_return": score(SampledPolicy(model), run, env), "sb3_equal_time_steps": model.num_timesteps}
+    mean_return, _ = score(SampledPolicy(model), run, env)
+    return {"sb3_equal_time_return": mean_return, "sb3_equal_time_steps": model.num_timesteps}
 
 
 def execute(run: Run) -> tuple[dict[str, Any], np.ndarray]:
     """Returns the run's figures and its learning curve."""
     warnings.simplefilter("ignore")
     task, search = task_of(run.env), dict(run.search or {})
-    env = make_env(run.env, task.n_envs, run.seed)
+    env = make_env(run.env, task.n_envs, run.seed, layout_seed=run.seed, bonus=search.pop("bonus", None))
     log, equal_time = EpisodeLog(), search.pop("equal_time", False)
     model = (PPO if run.search is None else TTPO)(env=env, seed=run.seed, **task.ppo, **search)
     started, cpu_started = time.perf_counter(), time.process_time()
@@ -67,9 +68,11 @@ def execute(run: Run) -> tuple[dict[str, Any], np.ndarray]:
 
     updates = model.num_timesteps // (model.n_steps * model.n_envs)
     trunk, with_branches = (binned_means(kept, model.num_timesteps, updates) for kept in (log.trunk, log.with_branches))
+    eval_return, success_rate = score(SampledPolicy(model), run, env)
     figures = {
-        "eval_return": score(SampledPolicy(model), run, env),
-        "random_return": score(RandomPolicy(env.action_space, run.seed), run, env),
+        "eval_return": eval_return,
+        "success_rate": success_rate,
+        "random_return": score(RandomPolicy(env.action_space, run.seed), run, env)[0],
         "mean_return": np.nanmean(trunk),
         "tail_return": np.nanmean(trunk[-TAIL_UPDATES:]),
         "tail_return_with_branches": np.nanmean(with_branches[-TAIL_UPDATES:]),

@@ -41,3 +41,11 @@ GRID = {
     for penalty in GRID_PENALTIES
     for searches in GRID_SEARCHES
 }
+
+NO_SEARCH = {"max_searches": 0}
+# "bonus" holds the arguments of ``CountBonus``.
+BONUSES = {
+    f"{'episodic' if episodic else 'global'}_{size}": NO_SEARCH | {"bonus": {"size": size, "episodic": episodic}}
+    for size in (0.001, 0.005, 0.03)
+    for episodic in (True, False)
+}

@@ -1,0 +1,56 @@
+"""The tasks with rare rewards, and the baseline with a count bonus."""
+
+from itertools import product
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from minigrid.minigrid_env import MiniGridEnv
+
+from benchmarks.control.bonus import CALIBRATION_STEPS, CountBonus
+from benchmarks.control.sparse_envs import DeepSea, make_sparse_env
+from benchmarks.control.tasks import SPARSE_TASKS
+from sb3_ttpo import check_snapshots
+
+pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
+
+
+@pytest.mark.parametrize("name", [name for name in SPARSE_TASKS if name.startswith("MiniGrid")])
+def test_the_quick_view_is_minigrids_own(name):
+    env, rng = make_sparse_env(name, 0), np.random.default_rng(0)
+    base = env.unwrapped
+    for seed in range(10):
+        env.reset(seed=seed)
+        for _ in range(20):
+            # A random walk would never leave the first room.
+            MiniGridEnv.place_agent(base, top=(1, 1), size=(base.width - 2, base.height - 2))
+            for action in rng.integers(6, size=5):
+                env.step(action)
+                np.testing.assert_equal(base.gen_obs(), type(base).gen_obs(base))
+
+
+def test_exactly_one_sequence_of_actions_solves_deep_sea():
+    env, returns = make_sparse_env("DeepSea6", 3), {True: [], False: []}
+    for actions in product(range(2), repeat=6):
+        env.reset()
+        steps = [env.step(action) for action in actions]
+        assert [step[2] for step in steps] == [False] * 5 + [True]
+        returns[steps[-1][4]["is_success"]].append(sum(step[1] for step in steps))
+    assert returns[True] == [pytest.approx(0.99)]
+    assert max(returns[False]) == 0
+
+
+@pytest.mark.parametrize(("episodic", "expected"), [(True, [1, 1, 1]), (False, [1, 2**-0.5, 3**-0.5])])
+def test_the_bonus_falls_with_the_root_of_the_visits(episodic, expected):
+    env = CountBonus(gym.wrappers.TransformReward(DeepSea(4), lambda _: 0), size=0.5, episodic=episodic)
+    rewards = []
+    for _ in range(CALIBRATION_STEPS + 3):
+        env.reset()
+        rewards.append(env.step(0)[1])
+    assert rewards[-3:] == pytest.approx(0.5 * np.array(expected))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SPARSE_TASKS)
+def test_every_task_restores_exactly(name):
+    assert check_snapshots(make_sparse_env(name, 0)).deterministic
