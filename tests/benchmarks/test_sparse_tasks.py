@@ -21,12 +21,11 @@ def test_the_quick_view_is_minigrids_own(name):
     base = env.unwrapped
     for seed in range(10):
         env.reset(seed=seed)
-        for _ in range(20):
+        for action in rng.integers(6, size=100):
             # A random walk would never leave the first room.
             MiniGridEnv.place_agent(base, top=(1, 1), size=(base.width - 2, base.height - 2))
-            for action in rng.integers(6, size=5):
-                env.step(action)
-                np.testing.assert_equal(base.gen_obs(), type(base).gen_obs(base))
+            env.step(action)
+            np.testing.assert_equal(base.gen_obs(), type(base).gen_obs(base))
 
 
 def test_exactly_one_sequence_of_actions_solves_deep_sea():

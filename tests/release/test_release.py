@@ -1,0 +1,45 @@
+"""What ba3f051 released still imports, takes the same arguments and trains the same way."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from tests.release.public_names import parameters_of, resolve
+from tests.release.reference_runs import RUNS, record
+
+RELEASED_RUNS = json.loads((Path(__file__).parent / "runs_ba3f051.json").read_text())
+RELEASED_NAMES = json.loads((Path(__file__).parent / "names_ba3f051.json").read_text())
+
+
+def assert_trains_as_released(model, name):
+    ours, released = record(model), RELEASED_RUNS[name]
+    assert any(released["sites"])
+    for part in ("sites", "branch_rows", "episode_lengths"):
+        assert ours[part] == released[part], part
+    for part, values in released["floats"].items():
+        np.testing.assert_allclose(ours["floats"][part], values, atol=5e-5, rtol=1e-4, err_msg=part)
+    for row, released_row in zip(ours["logs"], released["logs"], strict=True):
+        assert {key: row[key] for key in released_row} == pytest.approx(released_row)
+
+
+@pytest.mark.parametrize("name", RELEASED_RUNS)
+def test_a_reference_run_repeats(name):
+    assert_trains_as_released(RUNS[name](), name)
+
+
+@pytest.mark.parametrize("package", ["ttpo_core", "sb3_ttpo", "llm_ttpo"])
+def test_released_names_keep_their_parameters_and_any_new_one_is_optional(package):
+    def positional(parameters):
+        return [name for name, kind, _ in parameters if kind.startswith("POSITIONAL")]
+
+    for name, released in RELEASED_NAMES.items():
+        if not name.startswith(package):
+            continue
+        current = parameters_of(resolve(name))
+        if released is not None:
+            assert [parameter for parameter in released if parameter not in current] == [], name
+            assert positional(current)[: len(positional(released))] == positional(released), name
+            added = [parameter for parameter in current if parameter not in released]
+            assert all(default is not None or kind.startswith("VAR") for _, kind, default in added), name
