@@ -10,7 +10,7 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.vec_env import VecNormalize, sync_envs_normalization
 
-from sb3_ttpo import TTPO
+from sb3_ttpo import TTPO, draw_tree
 
 
 class Watch(BaseCallback):
@@ -47,25 +47,6 @@ def draw_curve(axes, episodes):
     axes.legend(loc="upper left")
 
 
-def draw_tree(axes, tree, timestep):
-    """One row per rollout, coloured by the critic's value, and joined to the state that it left from."""
-    rollouts = range(len(tree))
-    all_values = np.concatenate([tree.values(rollout) for rollout in rollouts])
-    colours = {"vmin": all_values.min(), "vmax": all_values.max()}
-    for rollout in rollouts:
-        values, depth = tree.values(rollout), tree.depth(rollout)
-        edges = depth + np.arange(len(values) + 1)
-        bar = axes.pcolormesh(edges, [rollout - 0.12, rollout + 0.12], values[None], **colours)
-        if rollout:
-            axes.plot([depth, depth], [tree.origin(rollout)[0], rollout], "k-", marker="o", markevery=[0], lw=1)
-    verdicts = ["better" if won else "no better" for won in tree.branch_won]
-    axes.set_yticks(rollouts, ["trunk", *(f"branch {n}\n({verdict})" for n, verdict in enumerate(verdicts, 1))])
-    axes.set(title=f"One search tree, at {timestep:,} steps", xlabel="step of the episode")
-    axes.set_ylabel("retries, judged by discounted return")
-    axes.set(xlim=(0, axes.get_xlim()[1] * 1.03), ylim=(len(tree) - 0.5, -0.5))
-    axes.figure.colorbar(bar, label="critic's value")
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--steps", type=int, default=150_000)
@@ -85,7 +66,7 @@ def main():
     figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4), layout="constrained")
     draw_curve(left, watch.episodes)
     if watch.tree is not None:
-        draw_tree(right, watch.tree, watch.tree_timestep)
+        draw_tree(watch.tree, right).set_title(f"One search tree, at {watch.tree_timestep:,} steps")
     figure.savefig(arguments.output / "demo.png", dpi=110)
     print(f"Wrote model.zip, normalizer.pkl and demo.png to {arguments.output}")
 

@@ -3,7 +3,9 @@
 from typing import TYPE_CHECKING, Any
 
 from sb3_ttpo.buffers import DictTreeRolloutBuffer, TreeRolloutBuffer
+from sb3_ttpo.plots import draw_tree
 from sb3_ttpo.presets import PAPER_SEARCH
+from sb3_ttpo.released import alias_moved_modules
 from sb3_ttpo.snapshots import (
     SnapshotSubprocVecEnv,
     SnapshotWrapper,
@@ -11,6 +13,7 @@ from sb3_ttpo.snapshots import (
     check_snapshots,
     register_snapshot,
 )
+from sb3_ttpo.strategies import IdleSearchWarning, Report, Restart, Strategy
 from sb3_ttpo.ttpo import TTPO
 from ttpo_core import __version__
 
@@ -22,14 +25,21 @@ __all__ = [
     "PAPER_SEARCH",
     "TTPO",
     "DictTreeRolloutBuffer",
+    "IdleSearchWarning",
+    "Report",
+    "Restart",
     "SnapshotSubprocVecEnv",
     "SnapshotWrapper",
+    "Strategy",
     "TreeRolloutBuffer",
     "VecSnapshot",
     "__version__",
     "check_snapshots",
+    "draw_tree",
     "register_snapshot",
 ]
+
+alias_moved_modules()
 
 
 def __getattr__(name: str) -> Any:

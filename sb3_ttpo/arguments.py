@@ -4,7 +4,7 @@ import math
 import warnings
 from typing import Any
 
-from sb3_ttpo.presets import PAPER_SEARCH
+from sb3_ttpo.presets import DEFAULT_SEARCH
 from ttpo_core.checks import check_choice, check_count, check_flag, check_fraction, is_number_in
 from ttpo_core.forest import check_baseline
 from ttpo_core.selection import SELECTIONS
@@ -36,10 +36,10 @@ def check_arguments(model: Any) -> None:
 
 
 def _warn_of_unused_penalty(length_penalty: float) -> None:
-    if length_penalty != PAPER_SEARCH["length_penalty"]:  # which is our default too
+    if length_penalty != DEFAULT_SEARCH["length_penalty"]:
         warnings.warn(
             f"length_penalty={length_penalty!r} has no effect: branch_selection='peak', the default, does not use it. "
-            f"For the paper's search with it, pass **sb3_ttpo.PAPER_SEARCH | {{'length_penalty': {length_penalty!r}}}.",
+            "For the paper's search with it, pass search='paper', whose settings are sb3_ttpo.PAPER_SEARCH.",
             stacklevel=2,
         )
 

@@ -6,11 +6,13 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch as th
+from gymnasium import spaces
 from stable_baselines3.common.buffers import DictRolloutBuffer, RolloutBuffer
 from stable_baselines3.common.type_aliases import TensorDict
 from stable_baselines3.common.vec_env import VecNormalize
 
-from ttpo_core import Tree
+from sb3_ttpo.observations import Observations, map_arrays
+from sb3_ttpo.trees import BufferTree, Columns
 
 
 class TreeRolloutBufferSamples(NamedTuple):
@@ -34,8 +36,8 @@ class TreeRolloutBuffer(RolloutBuffer):
     """SB3's ``RolloutBuffer`` with TreeGAE advantages and branch ``weights``.
 
     Each env's column holds trunk episodes and branches one after another. Both begin with an ``episode_start``;
-    ``mark_branch`` says which are branches and where they left from. With a horizon, branches also come in the middle
-    of a trunk episode, which ``mark_pause`` and ``mark_resume`` join up again.
+    ``mark_branch`` and ``mark_restart`` say which are branches, and where they left from. Branches may also come in the
+    middle of a trunk episode, which ``mark_pause`` and ``mark_resume`` join up again.
 
     :param backup: ``"max"``, ``"mean"`` or ``"none"``
     :param branch_weighting: False gives every transition weight 1
@@ -47,7 +49,9 @@ class TreeRolloutBuffer(RolloutBuffer):
     """The branch weight of each transition, shaped like ``advantages``."""
     in_branch: np.ndarray
     """``[n_steps, n_envs]``: which transitions belong to branches."""
-    trees: list[Tree]
+    trained: np.ndarray
+    """``[n_steps, n_envs]``: which transitions lie in a tree. The others reach no minibatch."""
+    trees: list[BufferTree]
     """The trees behind the advantages. A piece of an episode that was never searched is a tree of one rollout."""
 
     def __init__(self, *args: Any, backup: str = "max", branch_weighting: bool = True, **kwargs: Any):
@@ -58,11 +62,14 @@ class TreeRolloutBuffer(RolloutBuffer):
     def reset(self) -> None:
         self.weights = np.ones((self.buffer_size, self.n_envs), dtype=np.float32)
         self.in_branch = np.zeros((self.buffer_size, self.n_envs), dtype=bool)
+        self.trained = np.ones((self.buffer_size, self.n_envs), dtype=bool)
         self.trees = []
-        # All by (row, env)
+        self._columns: Columns | None = None
+        # The marks, each by (row, env).
+        self._restarts: dict[tuple[int, int], bool] = {}
         self._sources: dict[tuple[int, int], _Source] = {}
         self._values_after: dict[tuple[int, int], float] = {}
-        self._resumed_rows: dict[tuple[int, int], int] = {}
+        self._resumed_rows: dict[tuple[int, int], int | None] = {}
         super().reset()
 
     def mark_branch(self, env_index: int, source_row: int, horizon: int | None = None) -> None:
@@ -72,12 +79,22 @@ class TreeRolloutBuffer(RolloutBuffer):
         """
         self._sources[self.pos, env_index] = _Source(source_row, horizon)
 
+    def mark_restart(self, env_index: int, trained: bool = True) -> None:
+        """Say that this env's next transition starts a branch from a state that lies in none of the buffer's trees.
+
+        :param trained: True roots a new tree. False keeps the branch out of all trees and minibatches.
+        """
+        self._restarts[self.pos, env_index] = trained
+
     def mark_pause(self, env_index: int, next_value: float) -> None:
         """Say that this env leaves an unfinished episode after its last transition, in a state of this value."""
         self._values_after[self.pos - 1, env_index] = next_value
 
-    def mark_resume(self, env_index: int, last_row: int) -> None:
-        """Say that this env's next transition follows the one in ``last_row``, after which it paused."""
+    def mark_resume(self, env_index: int, last_row: int | None) -> None:
+        """Say that this env's next transition follows the one in ``last_row``, after which it paused.
+
+        :param last_row: None if it paused in an earlier rollout
+        """
         self._resumed_rows[self.pos, env_index] = last_row
 
     def compute_returns_and_advantage(self, last_values: th.Tensor, dones: np.ndarray) -> None:
@@ -87,23 +104,30 @@ class TreeRolloutBuffer(RolloutBuffer):
         :param dones: whether that transition ended its episode
         """
         bootstraps = np.where(dones, 0.0, last_values.detach().cpu().numpy().flatten())
-        self.trees = []
+        self.trees, self._columns = [], Columns(self.unflattened_observations(), self.actions)
+        self.in_branch[:] = False
         for env_index in range(self.n_envs):
             for rows, tree, rollout in self._grow_trees(env_index, bootstraps[env_index]):
                 self.advantages[rows, env_index] = tree.advantages(rollout)
+                self.in_branch[rows, env_index] = rollout > 0 or tree.is_restart
                 if len(tree) > 1:
-                    self.in_branch[rows, env_index] = rollout > 0
                     self.weights[rows, env_index] = tree.weights(rollout) if self.branch_weighting else 1.0
+        self.in_branch |= ~self.trained
         self.returns = self.advantages + self.values
 
-    def _grow_trees(self, env_index: int, bootstrap: float) -> list[tuple[np.ndarray, Tree, int]]:
+    def _grow_trees(self, env_index: int, bootstrap: float) -> list[tuple[np.ndarray, BufferTree, int]]:
         """Make trees of one env's rollouts. Returns the rows, the tree and the index of each rollout."""
-        placed: list[tuple[np.ndarray, Tree, int]] = []
+        assert self._columns is not None
+        placed: list[tuple[np.ndarray, BufferTree, int]] = []
         owners = np.empty(self.buffer_size, dtype=int)  # for each row, its place in `placed`
         for rows in self._rollout_rows(env_index):
-            source = self._sources.get((rows[0], env_index))
-            if source is None:
-                tree, branch_from, horizon = Tree(self.gamma, self.gae_lambda, self.backup), None, None
+            start = rows[0], env_index
+            if not self._restarts.get(start, True):
+                self.trained[rows, env_index] = False
+                continue
+            if (source := self._sources.get(start)) is None:
+                is_restart, branch_from, horizon = start in self._restarts, None, None
+                tree = BufferTree(self.gamma, self.gae_lambda, self.backup, env_index, self._columns, is_restart)
                 self.trees.append(tree)
             else:
                 parent_rows, tree, parent = placed[owners[source.row]]
@@ -112,6 +136,7 @@ class TreeRolloutBuffer(RolloutBuffer):
             last_value = bootstrap if is_last else self._values_after.get((rows[-1], env_index), 0.0)
             rewards, values = self.rewards[rows, env_index], self.values[rows, env_index]
             owners[rows] = len(placed)
+            tree.rows.append(rows)
             placed.append((rows, tree, tree.add(rewards, values, last_value, branch_from, horizon)))
         return placed
 
@@ -121,7 +146,8 @@ class TreeRolloutBuffer(RolloutBuffer):
         cuts = {0, self.buffer_size, *np.flatnonzero(self.episode_starts[:, env_index]).tolist(), *resumed}
         by_last_row: dict[int, list[np.ndarray]] = {}
         for start, stop in pairwise(sorted(cuts)):
-            earlier = by_last_row.pop(resumed[start]) if start in resumed else []
+            last_row = resumed.get(start)
+            earlier = [] if last_row is None else by_last_row.pop(last_row)
             by_last_row[stop - 1] = [*earlier, np.arange(start, stop)]
         return sorted(map(np.concatenate, by_last_row.values()), key=lambda rows: rows[0])
 
@@ -131,11 +157,42 @@ class TreeRolloutBuffer(RolloutBuffer):
             for name in ("observations", "actions", "values", "log_probs", "advantages", "returns", "weights"):
                 setattr(self, name, self.swap_and_flatten(getattr(self, name)))
             self.generator_ready = True
+            self._share_flat_arrays()
+
+    def unflattened_observations(self) -> Observations:
+        """A view of the observations as ``[n_steps, n_envs, *the space's shape]``, also once they are flattened."""
+        space: Any = self.observation_space
+        shapes = {key: part.shape for key, part in space.items()} if isinstance(space, spaces.Dict) else space.shape
+        return map_arrays(self._unflattened, self.observations, shapes)
+
+    def _unflattened(self, array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+        if self.generator_ready:
+            return array.reshape(self.n_envs, self.buffer_size, *shape).swapaxes(0, 1)
+        return array.reshape(self.buffer_size, self.n_envs, *shape)
+
+    def _share_flat_arrays(self) -> None:
+        """Flattening copies. The trees follow it, so that the observations are not held twice."""
+        if self._columns is not None:
+            self._columns.observations = self.unflattened_observations()
+
+    def shuffled_rows(self) -> np.ndarray:
+        """The trained rows of the flattened arrays. When all are trained, this is the order that SB3 would draw."""
+        return np.random.permutation(np.flatnonzero(self.trained.T))
 
     def get(self, batch_size: int | None = None) -> Generator[Any, None, None]:
         if not self.generator_ready:
             self.weights = self.swap_and_flatten(self.weights)
-        yield from super().get(batch_size)
+        batches = super().get(batch_size)
+        first = next(batches)  # SB3 flattens its arrays when the first batch is drawn.
+        self._share_flat_arrays()
+        if self.trained.all():
+            yield first
+            yield from batches
+            return
+        rows = self.shuffled_rows()
+        size = batch_size or len(rows)
+        for start in range(0, len(rows), size):
+            yield self._get_samples(rows[start : start + size])
 
     def _get_samples(self, batch_inds: np.ndarray, env: VecNormalize | None = None) -> Any:
         samples = super()._get_samples(batch_inds, env)

@@ -1,11 +1,28 @@
-"""What an update writes to the log, under PPO's names."""
+"""What a rollout and an update write to the log."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 from stable_baselines3.common.utils import explained_variance
 
-from sb3_ttpo.engine import Epoch, Objective
+from sb3_ttpo.engines.base import Epoch, Objective
+from sb3_ttpo.strategies import IdleSearchWarning, Report
+from ttpo_core import search_metrics
+
+
+def record_search(model: Any, buffer: Any, report: Report) -> None:
+    figures: dict[str, Any] = search_metrics(buffer.trees, weighted=buffer.branch_weighting)
+    # The trees hold no untrained branch, and don't count a restart that is their own root.
+    figures["search/branches"] = float((buffer.in_branch & (buffer.episode_starts == 1)).sum())
+    figures["search/branch_share"] = float(buffer.in_branch.mean())
+    if not buffer.trained.all():
+        figures["search/untrained_share"] = 1 - float(buffer.trained.mean())
+    figures |= {f"search/{name}": value for name, value in {"backup": buffer.backup, **report.figures}.items()}
+    for name, value in figures.items():
+        model.logger.record(name, value, exclude="tensorboard" if isinstance(value, str) else None)
+    if report.idle_warning is not None:
+        warnings.warn(report.idle_warning, IdleSearchWarning, stacklevel=2)
 
 
 def record_update(model: Any, epochs: list[Epoch], objective: Objective) -> None:
@@ -18,7 +35,10 @@ def record_update(model: Any, epochs: list[Epoch], objective: Objective) -> None
     record("train/approx_kl", _mean([last.approx_kl]))
     losses = last.policy_loss + objective.ent_coef * last.entropy_loss + objective.vf_coef * last.value_loss
     record("train/loss", float(losses[-1]))
-    record("train/explained_variance", explained_variance(buffer.values.flatten(), buffer.returns.flatten()))
+    trained = (buffer.trained.T if buffer.generator_ready else buffer.trained).ravel()
+    record(
+        "train/explained_variance", explained_variance(buffer.values.ravel()[trained], buffer.returns.ravel()[trained])
+    )
     if hasattr(model.policy, "log_std"):
         record("train/std", model.policy.log_std.exp().mean().item())
     record("train/n_updates", model._n_updates, exclude="tensorboard")

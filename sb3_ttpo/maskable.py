@@ -1,7 +1,8 @@
 """The drop-in for sb3-contrib's ``MaskablePPO``."""
 
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
+import numpy as np
 import torch as th
 from stable_baselines3.common.buffers import RolloutBuffer
 from stable_baselines3.common.callbacks import BaseCallback
@@ -10,7 +11,6 @@ from stable_baselines3.common.vec_env import VecEnv
 
 from sb3_ttpo.algorithm import TreeSearchAlgorithm
 from sb3_ttpo.buffers import TreeRolloutBuffer
-from sb3_ttpo.engine import TorchEngine
 from ttpo_core.extras import require
 
 require("contrib", "sb3_contrib")
@@ -43,25 +43,12 @@ class MaskableDictTreeRolloutBuffer(TreeRolloutBuffer, MaskableDictRolloutBuffer
     samples_class = MaskableTreeRolloutBufferSamples
 
 
-class _MaskingEngine(TorchEngine):
-    """Asks the env for its masks just before each action, so they are those of a restored state too."""
-
-    def __init__(self, policy: Any, env: VecEnv | None):
-        super().__init__(policy)
-        self._env = env
-
-    def _acting_arguments(self) -> dict[str, Any]:
-        return {"action_masks": None if self._env is None else get_action_masks(self._env)}
-
-    def _training_arguments(self, batch: Any) -> dict[str, Any]:
-        return {"action_masks": batch.action_masks}
-
-
 class MaskableTTPO(TreeSearchAlgorithm, MaskablePPO):  # type: ignore[misc]
     """``MaskablePPO`` with tree search. It takes that class's arguments and the keyword arguments of ``TTPO``."""
 
     tree_buffer_class = MaskableTreeRolloutBuffer
     dict_tree_buffer_class = MaskableDictTreeRolloutBuffer
+    _is_maskable = True
     _masking_env: VecEnv | None = None
 
     def learn(  # type: ignore[override]
@@ -104,8 +91,9 @@ class MaskableTTPO(TreeSearchAlgorithm, MaskablePPO):  # type: ignore[misc]
         callback.update_locals({"use_masking": use_masking})
         return super().collect_rollouts(env, callback, rollout_buffer, n_rollout_steps)
 
-    def _make_torch_engine(self) -> TorchEngine:
-        return _MaskingEngine(self.policy, self._masking_env)
+    def _action_masks(self) -> np.ndarray | None:
+        # Asked just before each action, so the masks are those of a restored state too.
+        return None if self._masking_env is None else get_action_masks(self._masking_env)
 
     def _excluded_save_params(self) -> list[str]:
         return [*super()._excluded_save_params(), "_masking_env"]

@@ -1,8 +1,21 @@
-"""Search settings to pass to ``TTPO`` in place of its defaults."""
+"""The settings of the searches that retry a state of an episode."""
 
 from collections.abc import Mapping
 from types import MappingProxyType
 from typing import Any
+
+DEFAULT_SEARCH: Mapping[str, Any] = MappingProxyType(
+    {
+        "max_searches": 7,
+        "branch_horizon": None,
+        "length_penalty": 0.6,
+        "backup": "none",
+        "search_baseline": "zero",
+        "branch_selection": "peak",
+        "branch_weighting": False,
+    }
+)
+"""Every search argument, with its value under ``search="peak"``."""
 
 PAPER_SEARCH: Mapping[str, Any] = MappingProxyType(
     {
@@ -14,4 +27,4 @@ PAPER_SEARCH: Mapping[str, Any] = MappingProxyType(
         "branch_weighting": True,
     }
 )
-"""The paper's search: ``TTPO(..., **PAPER_SEARCH)``. To change a setting, ``**PAPER_SEARCH | {"max_searches": 3}``."""
+"""The settings of ``search="paper"``. ``TTPO(..., **PAPER_SEARCH)`` trains the same way."""

@@ -9,6 +9,8 @@ from stable_baselines3.common.policies import ActorCriticPolicy
 from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback, Schedule
 
 from sb3_ttpo.algorithm import TreeSearchAlgorithm
+from sb3_ttpo.choice import fills_in_search
+from sb3_ttpo.strategies import Strategy
 
 
 class TTPO(TreeSearchAlgorithm, PPO):
@@ -16,7 +18,7 @@ class TTPO(TreeSearchAlgorithm, PPO):
 
     It takes every argument of SB3's ``PPO``, with the same defaults and meaning, and the keyword arguments below.
     Their defaults are not the paper's: they retry from the peak of the critic's value and count each retry in full,
-    which biases training towards the states after a peak. For the paper's search, pass ``**PAPER_SEARCH``.
+    which biases training towards the states after a peak. For the paper's search, pass ``search="paper"``.
 
     ```python
     from sb3_ttpo import TTPO
@@ -24,6 +26,8 @@ class TTPO(TreeSearchAlgorithm, PPO):
     model = TTPO("MlpPolicy", "CartPole-v1").learn(10_000)
     ```
 
+    :param search: ``"auto"``, ``"peak"``, ``"paper"``, ``"off"``, or a ``Strategy``. The next seven arguments change
+        the settings of ``"peak"`` or ``"paper"``. A call that names one of them and no ``search`` gets ``"peak"``.
     :param max_searches: the most branches per episode, the paper's S_max. 0 is PPO and needs no snapshots.
     :param branch_horizon: the most steps in a branch, which is then bootstrapped. With it, running episodes are
         searched too, and ``max_searches`` counts per so many steps. None runs each branch to the episode's end.
@@ -42,6 +46,7 @@ class TTPO(TreeSearchAlgorithm, PPO):
         refuses a set-up that it cannot serve; False always uses torch.
     """
 
+    @fills_in_search
     def __init__(
         self,
         policy: str | type[ActorCriticPolicy],
@@ -71,6 +76,7 @@ class TTPO(TreeSearchAlgorithm, PPO):
         device: th.device | str = "auto",
         _init_setup_model: bool = True,
         *,
+        search: str | Strategy = "auto",
         max_searches: int = 7,
         branch_horizon: int | None = None,
         length_penalty: float = 0.6,
@@ -108,6 +114,7 @@ class TTPO(TreeSearchAlgorithm, PPO):
             seed=seed,
             device=device,
             _init_setup_model=_init_setup_model,
+            search=search,
             max_searches=max_searches,
             branch_horizon=branch_horizon,
             length_penalty=length_penalty,

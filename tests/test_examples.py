@@ -31,7 +31,10 @@ def test_example(command, printed, written, tmp_path):
 
 @pytest.mark.parametrize(
     "page",
-    ["README.md", *(f"docs/{name}.md" for name in ("ttpo", "when-to-search", "snapshots", "speed", "zoo", "core"))],
+    [
+        "README.md",
+        *(f"docs/{name}.md" for name in ("ttpo", "strategies", "when-to-search", "snapshots", "speed", "zoo", "core")),
+    ],
 )
 def test_snippets(page, tmp_path):
     snippets = re.findall(r"^```python\n(.*?)^```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ttpo_core.checks import check_choice, check_count, check_fraction, is_number_in
-from ttpo_core.selection import SELECTIONS, Site, select_branch
+from ttpo_core.checks import check_choice, check_count, check_flag, check_fraction, is_number_in
+from ttpo_core.selection import Selection, Site, check_selection, select_branch
 from ttpo_core.tree import BACKUPS, GUIDANCES, State, Tree
 
 
@@ -35,6 +35,7 @@ class SearchSettings:
         ``"mean"``, which is ``max(0, mean of the trees' first scores)``
     :param max_search_fraction: distinct searched trees never exceed ``floor(max_search_fraction * trees so far)``
     :param horizon: the most steps in a branch, see ``Tree.steps_allowed``. None runs it to the episode's end.
+    :param weighted: False gives every transition weight 1, see ``Tree``
     """
 
     gamma: float = 1.0
@@ -43,17 +44,19 @@ class SearchSettings:
     guidance: str = "reward"
     max_searches: int = 3
     length_penalty: float = 0.0
-    selection: str = "performance_difference"
+    selection: Selection = "performance_difference"
     baseline: str | float = "zero"
     max_search_fraction: float = 1.0
     horizon: int | None = None
+    weighted: bool = True
 
     def __post_init__(self) -> None:
         for name in ("gamma", "gae_lambda", "length_penalty", "max_search_fraction"):
             check_fraction(name, getattr(self, name))
         check_choice("backup", self.backup, BACKUPS)
         check_choice("guidance", self.guidance, GUIDANCES)
-        check_choice("selection", self.selection, SELECTIONS)
+        check_selection(self.selection)
+        check_flag("weighted", self.weighted)
         check_count("max_searches", self.max_searches)
         check_baseline("baseline", self.baseline)
         if self.horizon is not None:
@@ -120,7 +123,7 @@ class Forest:
         if start.branch_from is not None:
             tree = self.trees[start.tree]
         elif start.tree == len(self.trees):
-            tree = Tree(settings.gamma, settings.gae_lambda, settings.backup, settings.guidance)
+            tree = Tree(settings.gamma, settings.gae_lambda, settings.backup, settings.guidance, settings.weighted)
         else:
             raise ValueError(
                 f"The next new tree is number {len(self.trees)}, not {start.tree}. Add new trees in order."

@@ -1,16 +1,26 @@
 """Where on a tree to spend the next rollout."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ttpo_core.checks import check_choice, check_count, check_fraction
+from ttpo_core.checks import as_steps, check_choice, check_count, check_fraction
 from ttpo_core.discounting import Floats, discounted_sums
-from ttpo_core.tree import Tree
+from ttpo_core.tree import Path, Tree
 
 SELECTIONS = ("performance_difference", "random", "midpoint", "peak")
 # How far a peak must stand above both ends of its path, as a share of the range of the path's values. Less is noise.
 MIN_PROMINENCE = 0.2
+
+Selection = str | Callable[[Tree, Path], ArrayLike]
+"""One of ``SELECTIONS``, or a function from a tree and its greedy path to a score for each state on that path."""
+
+
+def check_selection(selection: object) -> None:
+    if not callable(selection):
+        check_choice("selection", selection, SELECTIONS)
 
 
 class Site(NamedTuple):
@@ -50,7 +60,7 @@ def prominence(values: Floats) -> Floats:
 def select_branch(
     tree: Tree,
     length_penalty: float = 0.0,
-    selection: str = "performance_difference",
+    selection: Selection = "performance_difference",
     rng: np.random.Generator | None = None,
     max_depth: int | None = None,
     horizon: int | None = None,
@@ -62,15 +72,20 @@ def select_branch(
     :param selection: ``"performance_difference"`` takes the highest score. The paper's controls, ``"random"`` and
         ``"midpoint"``, move the position but keep that score, so that the same trees are searched. ``"peak"``,
         which is not the paper's, takes the state of highest value if the path rose to it and then fell: see
-        ``prominence``. It has no length penalty.
+        ``prominence``. It has no length penalty. A function gets the tree and its greedy path, as pieces
+        ``(rollout, start, stop)``, and returns a score for each state on it. The highest is taken.
     :param rng: the generator that ``"random"`` draws from
     :param max_depth: consider only states at most this many steps from the root
     :param horizon: the most steps in a branch, see ``performance_difference``
     """
     check_fraction("length_penalty", length_penalty)
-    check_choice("selection", selection, SELECTIONS)
+    check_selection(selection)
     path = tree.greedy_path()
-    if selection == "peak":
+    if callable(selection):
+        scores, _ = as_steps("scores", selection(tree, path))
+        if len(scores) != (states := sum(stop - start for _, start, stop in path)):
+            raise ValueError(f"selection returned {len(scores)} scores for a path of {states} states. Return one each.")
+    elif selection == "peak":
         scores = prominence(np.concatenate([tree.values(rollout)[start:stop] for rollout, start, stop in path]))
     else:
         advantages = np.concatenate([tree.advantages(rollout)[start:stop] for rollout, start, stop in path])
@@ -81,7 +96,7 @@ def select_branch(
         scores = scores[: max_depth + 1]
     best = float(scores.max())
 
-    if selection in ("performance_difference", "peak"):
+    if callable(selection) or selection in ("performance_difference", "peak"):
         depth = int((scores >= best - tree.tolerance).argmax())
     elif selection == "midpoint":
         depth = min(length // 2, len(scores) - 1)

@@ -16,6 +16,7 @@ BACKUPS = ("max", "mean", "none")
 GUIDANCES = ("reward", "value")
 # Differences below this share of the largest reward or value are rounding, and count as ties.
 TIE_TOLERANCE = 1e-10
+_SHOWN_ROLLOUTS = 8
 
 State = tuple[int, int]
 """``(rollout, step)``: the state in which that rollout took that step."""
@@ -49,9 +50,17 @@ class Tree:
         ``"none"``, which is not the paper's, follows the step's own rollout, so each rollout has its plain GAE
     :param guidance: ``"reward"`` gives full advantages. ``"value"`` gives the truncated ones of value-guided
         search: each rollout's last TD residual is 0, so its last reward is never used.
+    :param weighted: False, which is not the paper's, gives every transition weight 1
     """
 
-    def __init__(self, gamma: float = 0.99, gae_lambda: float = 0.95, backup: str = "max", guidance: str = "reward"):
+    def __init__(
+        self,
+        gamma: float = 0.99,
+        gae_lambda: float = 0.95,
+        backup: str = "max",
+        guidance: str = "reward",
+        weighted: bool = True,
+    ):
         check_fraction("gamma", gamma)
         check_fraction("gae_lambda", gae_lambda)
         check_choice("backup", backup, BACKUPS)
@@ -60,6 +69,7 @@ class Tree:
         self.gae_lambda = float(gae_lambda)
         self.backup = backup
         self.guidance = guidance
+        self.weighted = weighted
         self.tolerance = 0.0
         """Advantages or scores closer than this are tied."""
         self.branch_won: list[bool] = []
@@ -75,6 +85,15 @@ class Tree:
     def __len__(self) -> int:
         """The number of rollouts."""
         return len(self._rollouts)
+
+    def __repr__(self) -> str:
+        parts = [
+            f"{len(record.rewards)} steps{f' from {record.origin}' if record.origin else ''} "
+            f"earning {record.rewards.sum():.3g}"
+            for record in self._rollouts[:_SHOWN_ROLLOUTS]
+        ]
+        more = [f"{len(self) - len(parts)} more"] if len(self) > len(parts) else []
+        return f"{type(self).__name__}(backup={self.backup!r}, rollouts: {'; '.join(parts + more) or 'none'})"
 
     def add(
         self,
@@ -161,7 +180,7 @@ class Tree:
         """
         record = self._get(rollout)
         weights = np.ones(len(record.rewards))
-        for depth, branches in self._forks_above(record):
+        for depth, branches in self._forks_above(record) if self.weighted else ():
             first = max(0, depth - record.depth)
             limits = [self._rollouts[branch].limit - record.depth for branch in branches]
             stop = int(min(len(weights), max(first, *limits)))
@@ -241,7 +260,10 @@ class Tree:
         record.advantages = advantages
 
     def _forks_above(self, record: _Rollout) -> Iterator[tuple[int, list[int]]]:
-        """The depth and branches of each fork on the way to a rollout's end. Some that are over are left out."""
+        """The depth and branches of each fork on the way to a rollout's end.
+
+        A fork may be left out if its branches all reach their horizon before this rollout starts: they share no weight.
+        """
         yield from ((record.depth + step, branches) for step, branches in record.forks.items())
         while record.origin is not None:
             parent, left_at = record.origin

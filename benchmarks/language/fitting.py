@@ -3,7 +3,6 @@
 import json
 import os
 import sys
-from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -44,7 +43,8 @@ def make_trainer(study: Study, folder: Path, method: str, gae_lambda: float | No
             "critic_sigmoid": True,
         }
         rounds = ROUNDS if MAX_SEARCHES[method] else 1
-        args = TTPOConfig(search_rounds=rounds, rollouts_per_round=study.rollouts // rounds, **search | shared)
+        config = peaks.PeakConfig if method == peaks.METHOD else TTPOConfig
+        args = config(search_rounds=rounds, rollouts_per_round=study.rollouts // rounds, **search | shared)
         trainer = TTPOTrainer(study.model, rewards, args, data)
     else:
         if method == "DAPO":
@@ -73,8 +73,7 @@ def train_critic(study: Study, steps: int) -> None:
 
 def train(study: Study, folder: Path, job: dict[str, Any]) -> None:
     trainer = make_trainer(study, folder, **job["run"])
-    with peaks.retrying_from_peaks() if job["run"]["method"] == peaks.METHOD else nullcontext():
-        trainer.train()
+    trainer.train()
     trainer.save_model()
     trainer.save_state()
 

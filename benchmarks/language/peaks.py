@@ -1,28 +1,15 @@
 """The control tasks' best search, on trial for language models. It brings no gain, so ``TTPOConfig`` lacks it."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
-from unittest.mock import patch
-
-import numpy as np
 
 from llm_ttpo import TTPOConfig
-from ttpo_core import SearchSettings, Tree
+from ttpo_core import SearchSettings
 
 METHOD = "TTPO from peaks"
 
 
-@contextmanager
-def retrying_from_peaks() -> Iterator[None]:
-    """Within this, trainers retry the peak of the critic's value, with no backup and no branch weights."""
-    configured = TTPOConfig.search_settings
+class PeakConfig(TTPOConfig):
+    """Retries the peak of the critic's value, with no backup and no branch weights."""
 
-    def search_settings(config: TTPOConfig) -> SearchSettings:
-        return replace(configured(config), selection="peak", backup="none")
-
-    def weights(tree: Tree, rollout: int) -> np.ndarray:
-        return np.ones(len(tree.rewards(rollout)))
-
-    with patch.object(TTPOConfig, "search_settings", search_settings), patch.object(Tree, "weights", weights):
-        yield
+    def search_settings(self) -> SearchSettings:
+        return replace(super().search_settings(), selection="peak", backup="none", weighted=False)

@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Self
 
 from llm_ttpo.generation.base import Request, Sampling
+from llm_ttpo.trl_parts import vllm_client_class
 from ttpo_core.extras import require
 
 # The most requests that wait at the server at once. vLLM batches up to 1,024 sequences by default.
@@ -78,9 +79,8 @@ class VLLMServerGenerator:
     def connect(cls, base_url: str, sampling: Sampling, timeout: float = 240.0) -> Self:
         """Wait up to ``timeout`` seconds for the server at ``base_url``, such as ``http://127.0.0.1:8000``."""
         require("vllm", "vllm")
-        from trl.generation.vllm_client import VLLMClient
 
-        return cls(VLLMClient(base_url=base_url, connection_timeout=timeout), sampling)
+        return cls(vllm_client_class()(base_url=base_url, connection_timeout=timeout), sampling)
 
     def generate(self, requests: Sequence[Request]) -> list[list[int]]:
         with ThreadPoolExecutor(SERVER_CONCURRENCY) as pool:

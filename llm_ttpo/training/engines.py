@@ -11,6 +11,7 @@ from llm_ttpo.generation import Generator, Request, Sampling, TransformersGenera
 from llm_ttpo.stopwatch import Stopwatch
 from llm_ttpo.training.ranks import Ranks
 from llm_ttpo.training.sharding import gathered
+from llm_ttpo.trl_parts import vllm_generation_class
 from ttpo_core.extras import require
 
 
@@ -34,7 +35,6 @@ class VLLMEngine:
 
     def __init__(self, policy: Any, accelerator: Accelerator, args: TTPOConfig, sampling: Sampling, tokenizer: Any):
         require("vllm", "vllm")
-        from trl.generation import VLLMGeneration
 
         if args.vllm_mode == "colocate" and not policy.name_or_path:
             raise ValueError("vLLM loads the model from disk, but it was built in memory. Save it and pass the folder.")
@@ -46,7 +46,7 @@ class VLLMEngine:
         names = ["mode", "model_impl", "gpu_memory_utilization", "max_model_length", "tensor_parallel_size"]
         names += ["enable_sleep_mode", "server_base_url", "server_host", "server_port", "server_timeout", "group_port"]
         options = {name: getattr(args, f"vllm_{name}") for name in names}
-        self.trl = VLLMGeneration(
+        self.trl = vllm_generation_class()(
             policy,
             accelerator,
             tokenizer,

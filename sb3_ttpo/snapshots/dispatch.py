@@ -2,7 +2,6 @@
 
 import datetime
 import enum
-import functools
 import io
 import numbers
 import pathlib
@@ -14,22 +13,24 @@ import uuid
 import weakref
 from array import array
 from collections import OrderedDict, deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
-from sb3_ttpo.snapshots import arrays, kinds, mujoco_state, registry, replay
-from sb3_ttpo.snapshots.declared import Declared
+from sb3_ttpo.snapshots import registry
 from sb3_ttpo.snapshots.hooks import Hook
-from sb3_ttpo.snapshots.kinds import INERT, RESOURCES, Kind
+from sb3_ttpo.snapshots.objects import arrays, kinds
+from sb3_ttpo.snapshots.objects.declared import Declared
+from sb3_ttpo.snapshots.objects.kinds import Kind
+from sb3_ttpo.snapshots.simulators import atari, mujoco_state, replay
 
 _IMMUTABLE: tuple[Any, ...] = (
     *(type(None), type(...), type(NotImplemented), str, bytes, range, slice, type, numbers.Number, enum.Enum),
     *(np.generic, np.dtype, np.ufunc, datetime.date, datetime.time, datetime.timedelta, datetime.tzinfo),
     *(pathlib.PurePath, re.Pattern, uuid.UUID, struct.Struct, types.ModuleType, types.CodeType, Hook),
     *(weakref.ref, *weakref.ProxyTypes, random.SystemRandom, np.random.SeedSequence, property),
-    *(types.MappingProxyType, type({}.keys()), type({}.values()), type({}.items())),  # windows on a dict
+    *(types.MappingProxyType, type({}.keys()), type({}.values()), type({}.items())),  # views of a dict
 )
 # Names are a class's top-level package and its own name, which outlast moves between modules.
 STATISTICS = {"gymnasium.RunningMeanStd", "stable_baselines3.RunningMeanStd"}
@@ -39,6 +40,7 @@ _NOT_STATE = STATISTICS | {
     *("stable_baselines3.BaseAlgorithm", "stable_baselines3.BaseCallback", "stable_baselines3.VecEnv"),
     *("numpy._ArrayFunctionDispatcher", "functools._lru_cache_wrapper", "ale_py.Action", "ale_py.ALEState"),
     *("jax.Array", "jaxlib.ArrayImpl", "jaxlib.PjitFunction", "sb3_ttpo.EnvSnapshot", "sb3_ttpo.VecEnvSnapshot"),
+    *("sb3_ttpo.Findings", "sb3_ttpo.Checkpoint"),
 }
 _RESOURCE_PACKAGES = {
     *("matplotlib", "mpl_toolkits", "glfw", "OpenGL", "pyglet", "tkinter", "turtle", "PIL", "imageio", "moviepy"),
@@ -54,8 +56,10 @@ _RESOURCE_SUFFIXES = ("Viewer", "Renderer", "Visualizer")
 _UNREACHABLE = {"multiprocessing._ConnectionBase", "multiprocessing.BaseProxy", "subprocess.Popen", "ctypes.CDLL"}
 _SLICEABLE = {"pygame.Rect", "pygame.FRect", "pygame.Vector2", "pygame.Vector3"}
 
+FINDINGS = "_snapshot_findings"  # the attribute in which an env keeps what its self-check found out
 # Attributes of library classes that hold records of finished episodes, or the library's own plumbing.
 _LEFT_ALONE = {
+    "gymnasium.Env": FINDINGS,
     "stable_baselines3.Monitor": "rewards episode_returns episode_lengths episode_times total_steps",
     "gymnasium.RecordEpisodeStatistics": "episode_count time_queue return_queue length_queue",
     "gymnasium.RecordVideo": "recording recorded_frames render_history step_id episode_id _video_name",
@@ -114,11 +118,10 @@ _EXACT: dict[str, Kind] = {
     "functools.partial": kinds.Holder("func", "args", "keywords"),
     "mujoco.MjModel": mujoco_state.Model(),
     "mujoco.MjData": mujoco_state.Data(mujoco_state.Detail.ARRAYS),
-    "ale_py.ALEInterface": replay.Emulator(),
+    "ale_py.ALEInterface": atari.Emulator(),
 }
 STREAM = kinds.Stream()
 _BY_BASE: list[tuple[Any, Kind]] = [
-    ((list, deque, set), kinds.Sequence()),
     ((dict, OrderedDict), kinds.Mapping()),
     ((tuple, frozenset), kinds.Tuple()),
     (np.ndarray, arrays.Array()),
@@ -126,24 +129,43 @@ _BY_BASE: list[tuple[Any, Kind]] = [
 ]
 
 
-@functools.cache
-def kind_of(cls: type) -> Kind | None:
-    """The kind that saves instances of ``cls``, or None if they are only held by reference."""
-    names = lineage(cls)
-    declaration = registry.declaration_of(cls)
-    is_vec_env = "stable_baselines3.VecEnv" in names
-    if declaration.get_state is not None and not is_vec_env:
-        return Declared(declaration)
-    if declaration.replay:
-        return replay.Replayed()
-    if name_of(cls) in _EXACT:
-        return _EXACT[name_of(cls)]
-    if _is_resource(cls, names):
-        RESOURCES.add(cls)
-    elif not (cls is object or issubclass(cls, _IMMUTABLE) or names & _NOT_STATE or _is_stateless(cls)):
-        return _stateful_kind(cls, names, declaration.ignore)
-    INERT.add(cls)
-    return None
+class TypeCatalogue:
+    """A `kinds.Catalogue` that classes each type when it first meets it.
+
+    :param exported: in a worker, the main process's registrations
+    """
+
+    def __init__(self, exported: Mapping[str, bytes] | None = None) -> None:
+        self.inert: set[type] = set()
+        self.resources: set[type] = set()
+        self._exported = exported
+        self._kinds: dict[type, Kind | None] = {}
+
+    def declaration_of(self, cls: type) -> registry.Declaration:
+        return registry.declaration_of(cls, self._exported)
+
+    def is_resource(self, obj: Any) -> bool:
+        return self.kind_of(type(obj)) is None and type(obj) in self.resources
+
+    def kind_of(self, cls: type) -> Kind | None:
+        if cls not in self._kinds:
+            self._kinds[cls] = self._classify(cls)
+        return self._kinds[cls]
+
+    def _classify(self, cls: type) -> Kind | None:
+        names, declaration = lineage(cls), self.declaration_of(cls)
+        if declaration.get_state is not None and "stable_baselines3.VecEnv" not in names:
+            return Declared(self, declaration)
+        if declaration.replay:
+            return replay.Replayed()
+        if name_of(cls) in _EXACT:
+            return _EXACT[name_of(cls)]
+        if _is_resource(cls, names):
+            self.resources.add(cls)
+        elif not (cls is object or issubclass(cls, _IMMUTABLE) or names & _NOT_STATE or _is_stateless(cls)):
+            return _stateful_kind(self, cls, names, declaration.ignore)
+        self.inert.add(cls)
+        return None
 
 
 def _is_stateless(cls: type) -> bool:
@@ -162,7 +184,7 @@ def _is_resource(cls: type, names: set[str]) -> bool:
     )
 
 
-def _stateful_kind(cls: type, names: set[str], ignore: frozenset[str]) -> Kind:
+def _stateful_kind(catalogue: TypeCatalogue, cls: type, names: set[str], ignore: frozenset[str]) -> Kind:
     streams = (np.random.Generator, np.random.BitGenerator, np.random.RandomState, random.Random)
     if issubclass(cls, streams) or name_of(cls) == "torch.Generator":
         return STREAM
@@ -174,6 +196,8 @@ def _stateful_kind(cls: type, names: set[str], ignore: frozenset[str]) -> Kind:
         return kinds.Unreachable()
 
     found = [kind for bases, kind in _BY_BASE if issubclass(cls, bases)]
+    if issubclass(cls, (list, deque, set)):
+        found.append(kinds.Sequence(catalogue))
     slots = [
         descriptor
         for base in cls.__mro__
@@ -189,7 +213,7 @@ def _stateful_kind(cls: type, names: set[str], ignore: frozenset[str]) -> Kind:
         found.append(kinds.Slots([slot for slot in slots if slot.__name__ not in ignore]))
     if cls.__dictoffset__:
         constant = _listed(_CONSTANT, names) | ({"P"} if name_of(cls) in _TOY_TEXT else set())
-        found.append(kinds.Attributes(ignore | _listed(_LEFT_ALONE, names), constant))
+        found.append(kinds.Attributes(catalogue, ignore | _listed(_LEFT_ALONE, names), constant))
     if "stable_baselines3.Monitor" in names:
         found.append(_RunningEpisode())
     return found[0] if len(found) == 1 else kinds.Combined(found)
@@ -203,12 +227,3 @@ def _has_c_fields(cls: type, n_slots: int) -> bool:
     """Whether instances are larger than their Python attributes explain."""
     pointers = n_slots + (cls.__dictoffset__ > 0) + (cls.__weakrefoffset__ > 0)
     return cls.__itemsize__ > 0 or cls.__basicsize__ > object.__basicsize__ + pointers * _POINTER
-
-
-def _forget() -> None:
-    kind_of.cache_clear()
-    INERT.clear()
-    RESOURCES.clear()
-
-
-registry.on_change.append(_forget)

@@ -1,25 +1,36 @@
 """Snapshots of one Gymnasium env with all its wrappers."""
 
 import sys
-import weakref
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import gymnasium as gym
 
-from sb3_ttpo.snapshots import dispatch, mujoco_state, recorders, replay
-from sb3_ttpo.snapshots.declared import Declared
+from sb3_ttpo.snapshots import dispatch, recorders
 from sb3_ttpo.snapshots.errors import OutOfReach, SnapshotError, refusal
-from sb3_ttpo.snapshots.graph import Node, Saved, StateGraph
 from sb3_ttpo.snapshots.hooks import Hook
-from sb3_ttpo.snapshots.mujoco_state import Detail
-from sb3_ttpo.snapshots.tables import Table, TableWatch
+from sb3_ttpo.snapshots.objects.declared import Declared
+from sb3_ttpo.snapshots.objects.graph import Node, Saved, StateGraph
+from sb3_ttpo.snapshots.objects.kinds import Catalogue
+from sb3_ttpo.snapshots.objects.tables import Table, TableWatch
+from sb3_ttpo.snapshots.simulators import atari, mujoco_state, replay
+from sb3_ttpo.snapshots.simulators.mujoco_state import Detail
 
 _LIBRARIES = {"gymnasium", "ale_py", "stable_baselines3", "sb3_contrib", "rl_zoo3", "sb3_ttpo"}
 _SAVES_PER_VISIT = 128
-# What the self-check found out, by the id of the env, so that one check serves all later snapshots of that env.
-_findings: dict[int, tuple[Detail, Sequence[Table]]] = {}
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What the self-check found out about an env. The env keeps it, so one check serves all its later snapshots."""
+
+    mujoco_detail: Detail
+    tables: Sequence[Table] = ()
+
+    def __reduce__(self) -> Any:
+        return type(None), ()  # Tables are known by identity, so a copy of the env needs a check of its own.
 
 
 class EnvSnapshot:
@@ -50,26 +61,35 @@ def layers_of(env: gym.Env) -> list[gym.Env]:
 class EnvSnapshots:
     """Saves, restores and mutes an env in place. `SnapshotWrapper` and `VecSnapshot` are its public faces."""
 
-    def __init__(self, env: gym.Env) -> None:
+    def __init__(self, env: gym.Env, catalogue: Catalogue | None = None) -> None:
         self.env = env
+        self.catalogue = catalogue or dispatch.TypeCatalogue()
         self.layers = layers_of(env)
         self.is_stock = all(type(layer).__module__.partition(".")[0] in _LIBRARIES for layer in self.layers)
-        self.graph = StateGraph()
+        self.graph = StateGraph(self.catalogue)
         self.shared: dict[int, Any] = {}
         self.in_branch = False
         self._hooks: list[Hook] = []
         self._listeners = [layer for layer in self.layers if hasattr(type(layer), "on_branch")]
         self._watch: TableWatch | None = None
         self._saves = 0
-        detail, tables = _findings.get(id(env), (Detail.LEAN if self.is_stock else Detail.ARRAYS, []))
-        self.set_mujoco_detail(detail)
-        self._use_tables([table.renewed() for table in tables])
+        self._usual_findings = Findings(Detail.LEAN if self.is_stock else Detail.ARRAYS)
+        self.set_mujoco_detail(self._findings.mujoco_detail)
+        self.accept_edits()
         for node in self.survey():
             if isinstance(node.obj, gym.Env):  # an unseeded env makes its generator at first use, too late for a save
                 getattr(node.obj, "np_random", None)
         self.journal = self._attach_journal()
-        self._holds_action = isinstance(self.journal, replay.HeldActionJournal)
+        self._holds_action = isinstance(self.journal, atari.HeldActionJournal)
         self._replayed_before = self.journal.replayed_steps if self.journal else 0
+
+    @property
+    def _findings(self) -> Findings:
+        return vars(self.env).get(dispatch.FINDINGS) or self._usual_findings
+
+    def accept_edits(self) -> None:
+        """Watch the env's large tables for changes from their present content."""
+        self._use_tables([table.renewed() for table in self._findings.tables])
 
     def _attach_journal(self) -> Any:
         base = self.layers[-1]
@@ -77,10 +97,10 @@ class EnvSnapshots:
         if not isinstance(kind, Declared) and replay.has_box2d_world(base):
             kind = self.graph.kinds[type(base)] = replay.Replayed()
         if isinstance(kind, replay.Replayed):
-            return replay.Journal.of(base) or replay.EpisodeJournal(base)
+            return replay.Journal.of(base) or replay.EpisodeJournal(base, self.catalogue)
         is_atari = "ale_py.AtariEnv" in dispatch.lineage(type(base)) and not isinstance(kind, Declared)
-        if is_atari and replay.has_sticky_actions(vars(base)["ale"]):
-            return replay.Journal.of(base) or replay.HeldActionJournal(base)
+        if is_atari and atari.has_sticky_actions(vars(base)["ale"]):
+            return replay.Journal.of(base) or atari.HeldActionJournal(base)
         return None
 
     @property
@@ -98,7 +118,7 @@ class EnvSnapshots:
         try:
             if self._watch is not None:
                 self._saves += 1
-                if self._saves % _SAVES_PER_VISIT == 0:  # a change that each reset undoes never shows at a restore
+                if self._saves % _SAVES_PER_VISIT == 0:  # A restore alone would miss a change that each reset undoes.
                     self._watch.visit()
             return EnvSnapshot(self, self.graph.save(self.layers), self.journal.entry if self._holds_action else None)
         except OutOfReach as error:
@@ -116,7 +136,7 @@ class EnvSnapshots:
             self.graph.load(snapshot.records, rewind_rng)
         except OutOfReach as error:
             raise self.explain(error) from None
-        self._notify()  # the restore has rolled back whatever they noted
+        self._notify()  # The restore has rolled back whatever a layer noted in its `on_branch`.
 
     def set_in_branch(self, in_branch: bool) -> None:
         """Mute or un-mute the env's recorders."""
@@ -144,8 +164,9 @@ class EnvSnapshots:
     def set_mujoco_detail(self, detail: Detail) -> None:
         """Choose how much of each ``MjData`` later snapshots hold."""
         self.mujoco_detail = detail
-        if "mujoco" in sys.modules and isinstance(dispatch.kind_of(sys.modules["mujoco"].MjData), mujoco_state.Data):
-            self.graph.kinds[sys.modules["mujoco"].MjData] = mujoco_state.Data(detail)
+        mujoco = sys.modules.get("mujoco")
+        if mujoco is not None and isinstance(self.catalogue.kind_of(mujoco.MjData), mujoco_state.Data):
+            self.graph.kinds[mujoco.MjData] = mujoco_state.Data(detail)
 
     def leave_out(self, tables: Sequence[Table]) -> None:
         """Keep these tables, and what is shared with other envs, out of later snapshots, and watch none."""
@@ -155,9 +176,9 @@ class EnvSnapshots:
     def keep_findings(self, tables: Sequence[Table]) -> None:
         """Use these tables and the present MuJoCo detail for as long as the env lives."""
         self._use_tables(tables)
-        if id(self.env) not in _findings:
-            weakref.finalize(self.env, _findings.pop, id(self.env), None)
-        _findings[id(self.env)] = self.mujoco_detail, tables
+        vars(self.env).pop(dispatch.FINDINGS, None)
+        if (findings := Findings(self.mujoco_detail, tuple(tables))) != self._usual_findings:
+            vars(self.env)[dispatch.FINDINGS] = findings
 
     def _use_tables(self, tables: Sequence[Table]) -> None:
         self.leave_out(tables)

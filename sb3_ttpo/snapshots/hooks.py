@@ -32,6 +32,17 @@ class Hook:
     def __reduce__(self) -> tuple[Any, ...]:
         return (_unchanged, (self.method,)) if self._shadows_attribute else (getattr, (self.owner, self.name))
 
+    @staticmethod
+    def find_watcher(owner: Any, name: str, cls: type) -> Any:
+        """The instance of ``cls`` that has hooked ``owner.name`` with one of its methods, or None."""
+        hook = vars(owner).get(name)
+        while isinstance(hook, Hook):
+            watcher = getattr(hook.around, "__self__", None)
+            if isinstance(watcher, cls):
+                return watcher
+            hook = hook.method
+        return None
+
     def remove(self) -> None:
         """Give the owner its method back. Safe to call twice, and in any order."""
         self.around = _pass_through  # a later hook may still call this one

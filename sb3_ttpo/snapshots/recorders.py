@@ -79,7 +79,7 @@ def _monitor_trunks(monitor: VecMonitor, in_branch: np.ndarray, step_wait: Any) 
 
 
 class _TrunkVideo:
-    """A VecEnv's video tiles all its envs. The tile of an env in a branch stands still; if all are, time does."""
+    """A VecEnv's video tiles all its envs. That of an env in a branch is frozen; if all are, no frame is added."""
 
     def __init__(self, recorder: VecVideoRecorder, in_branch: np.ndarray) -> None:
         self.recorder = recorder

@@ -2,7 +2,7 @@
 
 import pickle
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,9 +23,8 @@ class Declaration:
     noisy: bool = False
 
 
+# A registration holds for the whole process, so this is the one table of snapshots that no object owns.
 _registered: dict[type, Declaration] = {}
-_adopted: dict[str, bytes] = {}
-on_change: list[Callable[[], None]] = []  # caches to clear
 
 
 def register_snapshot(
@@ -54,11 +53,10 @@ def register_snapshot(
     if replay and get_state is not None:
         raise ValueError(f"register_snapshot({cls.__name__}) takes either the two functions or replay=True, not both.")
     _registered[cls] = Declaration(get_state, set_state, _names(ignore), replay, noisy)
-    _clear_caches()
 
 
 def export() -> dict[str, bytes]:
-    """The registry, for `adopt` in a worker. A worker unpickles an entry only if its env has a class of that name."""
+    """The registry, to send to a worker, which unpickles an entry only if its env has a class of that name."""
     entries = {}
     for cls, declaration in _registered.items():
         try:
@@ -68,29 +66,21 @@ def export() -> dict[str, bytes]:
     return entries
 
 
-def adopt(entries: dict[str, bytes]) -> None:
-    """Follow the registry of another process."""
-    _adopted.update(entries)
-    _clear_caches()
-
-
-def _clear_caches() -> None:
-    for clear in on_change:
-        clear()
-
-
 def _full_name(cls: type) -> str:
     return f"{getattr(cls, '__module__', '')}.{cls.__qualname__}"
 
 
-def _entry(cls: type) -> Declaration:
-    if cls not in _registered and _full_name(cls) in _adopted:
-        return pickle.loads(_adopted[_full_name(cls)])
+def _entry(cls: type, exported: Mapping[str, bytes]) -> Declaration:
+    if cls not in _registered and _full_name(cls) in exported:
+        return pickle.loads(exported[_full_name(cls)])
     return _registered.get(cls, Declaration())
 
 
-def declaration_of(cls: type) -> Declaration:
-    """Merge what ``cls`` and its bases declare. The class's own two methods win over registered ones."""
+def declaration_of(cls: type, exported: Mapping[str, bytes] | None = None) -> Declaration:
+    """Merge what ``cls`` and its bases declare. The class's own two methods win over registered ones.
+
+    :param exported: in a worker, what `export` gave in the main process
+    """
     get_state, set_state = getattr(cls, GET_STATE, None), getattr(cls, SET_STATE, None)
     if (get_state is None) != (set_state is None):
         has, lacks = (GET_STATE, SET_STATE) if set_state is None else (SET_STATE, GET_STATE)
@@ -98,7 +88,7 @@ def declaration_of(cls: type) -> Declaration:
     ignore: frozenset[str] = frozenset()
     replay, noisy = bool(getattr(cls, "snapshot_replay", False)), bool(getattr(cls, "snapshot_noisy", False))
     for base in cls.__mro__:
-        entry = _entry(base)
+        entry = _entry(base, exported or {})
         ignore |= entry.ignore | _names(vars(base).get("snapshot_ignore", ()))
         replay, noisy = replay or entry.replay, noisy or entry.noisy
         if get_state is None:

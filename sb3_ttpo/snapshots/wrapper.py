@@ -5,10 +5,10 @@ from typing import Any
 import gymnasium as gym
 from stable_baselines3.common.vec_env import VecEnv
 
+from sb3_ttpo.snapshots.check.env_check import check_env
+from sb3_ttpo.snapshots.check.probe import SnapshotReport
 from sb3_ttpo.snapshots.env import EnvSnapshot, EnvSnapshots
-from sb3_ttpo.snapshots.env_check import check_env
-from sb3_ttpo.snapshots.probe import SnapshotReport
-from sb3_ttpo.snapshots.vec import VecSnapshot
+from sb3_ttpo.snapshots.vec.snapshot import VecSnapshot
 
 
 class SnapshotWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):

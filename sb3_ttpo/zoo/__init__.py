@@ -5,6 +5,7 @@ from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
+from sb3_ttpo.presets import DEFAULT_SEARCH
 from sb3_ttpo.ttpo import TTPO
 from ttpo_core.extras import require
 
@@ -46,6 +47,12 @@ def register() -> None:
     def read_with_our_default(manager: ExperimentManager) -> Any:
         if Path(manager.config) == zoo_default:
             manager.config = DEFAULT_CONFIG
-        return read_hyperparameters(manager)
+        hyperparameters, saved = read_hyperparameters(manager)
+        flags = manager.custom_hyperparams or {}
+        if manager.algo == ALGO and "search" in flags:  # The file's settings belong to the search that it replaces.
+            for name in DEFAULT_SEARCH.keys() - flags.keys():
+                hyperparameters.pop(name, None)
+                saved.pop(name, None)
+        return hyperparameters, saved
 
     ExperimentManager.read_hyperparameters = read_with_our_default  # type: ignore[method-assign,assignment]

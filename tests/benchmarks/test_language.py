@@ -196,7 +196,6 @@ def test_the_trial_of_peaks_trains_on_unweighted_retries_from_the_highest_value(
     assert searched and set(np.concatenate(weights)) == {1}
     for tree in searched:
         assert tree.backup == "none" and tree.origin(1) == (0, tree.values(0).argmax())
-        assert tree.weights(1).max() <= 0.5  # The patch has ended.
 
 
 def test_a_missing_task_names_the_command_that_makes_it(tmp_path, monkeypatch):

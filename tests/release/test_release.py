@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 from tests.release.public_names import parameters_of, resolve
-from tests.release.reference_runs import RUNS, record
+from tests.release.reference_runs import RUNS, mlp, record, short_pendulums
+from tests.sb3_ttpo.helpers import LedgerEnv, noise_env
 
 RELEASED_RUNS = json.loads((Path(__file__).parent / "runs_ba3f051.json").read_text())
 RELEASED_NAMES = json.loads((Path(__file__).parent / "names_ba3f051.json").read_text())
@@ -43,3 +44,29 @@ def test_released_names_keep_their_parameters_and_any_new_one_is_optional(packag
             assert positional(current)[: len(positional(released))] == positional(released), name
             added = [parameter for parameter in current if parameter not in released]
             assert all(default is not None or kind.startswith("VAR") for _, kind, default in added), name
+
+
+@pytest.mark.parametrize(
+    ("name", "make"),
+    [
+        ("default", lambda: mlp(noise_env(), search="peak")),
+        ("paper", lambda: mlp(LedgerEnv(), search="paper")),
+        ("peak, horizon", lambda: mlp(noise_env(2), search="peak", branch_horizon=3)),
+        ("peak, time limit only", lambda: mlp(short_pendulums(1), search="peak")),
+    ],
+)
+def test_a_search_by_name_is_the_released_one(name, make):
+    assert_trains_as_released(make(), name)
+
+
+def test_an_engine_imported_from_its_released_place_works_as_it_did():
+    from sb3_ttpo.engine import TorchEngine
+    from sb3_ttpo.fast import NumpyEngine
+
+    model, observations = mlp(noise_env(2)), np.ones((2, 3), dtype=np.float32)
+    for row, engine in enumerate([TorchEngine(model.policy), NumpyEngine(model.policy)]):
+        actions, values = engine.act(observations)
+        engine.store(model.rollout_buffer, observations, np.ones(2), np.ones(2))
+        np.testing.assert_allclose(engine.values(observations).numpy(), engine.step_locals()["values"])
+        np.testing.assert_array_equal(model.rollout_buffer.actions[row, :, 0], actions)
+        np.testing.assert_array_equal(model.rollout_buffer.values[row], values)

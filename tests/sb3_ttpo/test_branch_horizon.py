@@ -7,8 +7,7 @@ import pytest
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import SubprocVecEnv
 
-from sb3_ttpo import PAPER_SEARCH, TTPO
-from sb3_ttpo.idle import IdleSearchWarning
+from sb3_ttpo import PAPER_SEARCH, TTPO, IdleSearchWarning
 from tests.sb3_ttpo.helpers import EAGER, SMALL, Hook, LedgerEnv, assert_same_weights, collect, record_logs
 from ttpo_core import Tree
 

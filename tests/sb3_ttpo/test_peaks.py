@@ -7,9 +7,8 @@ import numpy as np
 import pytest
 import torch as th
 
-from sb3_ttpo import TTPO, VecSnapshot
-from sb3_ttpo.detours import Detours
-from sb3_ttpo.idle import IdleSearchWarning
+from sb3_ttpo import TTPO, IdleSearchWarning, VecSnapshot
+from sb3_ttpo.strategies.retry import Retry
 from tests.sb3_ttpo.helpers import (
     EAGER,
     SMALL,
@@ -62,7 +61,7 @@ def test_saving_every_state_gives_the_same_run(monkeypatch, horizon, backup):
         return model
 
     sparing = train()
-    monkeypatch.setattr(Detours, "_may_be_peak", lambda *_: True)
+    monkeypatch.setattr(Retry, "_may_be_peak", lambda *_: True)
     assert_same_weights(sparing, train(), atol=0)
 
 

@@ -13,8 +13,7 @@ from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.monitor import load_results
 from stable_baselines3.common.vec_env import VecFrameStack, VecMonitor, VecNormalize
 
-from sb3_ttpo import PAPER_SEARCH, TTPO, VecSnapshot
-from sb3_ttpo.idle import IdleSearchWarning
+from sb3_ttpo import PAPER_SEARCH, TTPO, IdleSearchWarning, VecSnapshot
 from tests.sb3_ttpo.helpers import (
     ACTION_SPACES,
     EAGER,

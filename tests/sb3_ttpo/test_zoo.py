@@ -49,10 +49,11 @@ def test_each_family_starts_with_its_own_settings(tmp_path):
 
 
 def test_the_manuals_flags_give_the_default_search_on_a_task_of_the_paper(tmp_path):
-    (flags,) = re.findall(r"`-params (branch_selection.*)`", (ROOT / "docs/zoo.md").read_text(encoding="utf-8"))
-    launch(tmp_path, f"train --env Hopper-v5 {SHORT} {flags}")
+    (flags,) = re.findall(r"`-params (search:.*)`", (ROOT / "docs/zoo.md").read_text(encoding="utf-8"))
+    launch(tmp_path, f"train --env Hopper-v5 {SHORT.removesuffix(' search_baseline:0')} {flags}")
     trained, plain = saved(tmp_path, "Hopper-v5"), TTPO("MlpPolicy", "CartPole-v1")
     assert [getattr(trained, name) for name in PAPER_SEARCH] == [getattr(plain, name) for name in PAPER_SEARCH]
+    assert trained.search == "peak"
 
 
 def test_train_resume_enjoy_and_plot(tmp_path):

@@ -172,3 +172,19 @@ def test_a_bad_rollout_is_named_and_leaves_the_tree_alone(arguments, message):
 def test_a_bad_setting_is_named(arguments):
     with pytest.raises(ValueError, match=next(iter(arguments))):
         Tree(**arguments)
+
+
+def test_a_function_may_score_the_states_of_the_greedy_path():
+    tree = Tree(gamma=1, gae_lambda=1)
+    tree.add([0, 0, 0], [5, 4, 0])
+    tree.add([0, 0, 9], [4, 1, 3], branch_from=(0, 1))
+
+    def lowest_value(tree, path):
+        return [10 - value for rollout, start, stop in path for value in tree.values(rollout)[start:stop]]
+
+    assert select_branch(tree, selection=lowest_value) == (1, 1, 9)
+    assert select_branch(tree, selection=lowest_value, max_depth=1) == (1, 0, 6)
+    with pytest.raises(ValueError, match="2 scores for a path of 4 states"):
+        select_branch(tree, selection=lambda *_: [1, 2])
+    with pytest.raises(ValueError, match=r"scores\[0\] is nan"):
+        select_branch(tree, selection=lambda *_: [np.nan] * 4)

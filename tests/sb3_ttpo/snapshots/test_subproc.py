@@ -15,8 +15,8 @@ from sb3_ttpo.snapshots import (
     VecSnapshot,
     check_snapshots,
     register_snapshot,
-    subproc,
 )
+from sb3_ttpo.snapshots.vec import subproc
 
 from .helpers import Walk, assert_vec_detours_change_nothing, walk
 from .test_own_methods import Scripted, get_script, set_script

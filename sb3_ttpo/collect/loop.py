@@ -1,0 +1,149 @@
+"""The collection loop: PPO's, with branches."""
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import torch as th
+from gymnasium import spaces
+from stable_baselines3.common.callbacks import BaseCallback, ConvertCallback
+
+from sb3_ttpo.buffers import TreeRolloutBuffer
+from sb3_ttpo.collect.borrowing import BorrowWatch
+from sb3_ttpo.collect.finite import check_observations, check_step
+from sb3_ttpo.collect.search import NoSearch, Search
+from sb3_ttpo.collect.simulator import Simulator
+from sb3_ttpo.engines import Act, Engine
+
+
+class Collector:
+    """Fills the buffer once.
+
+    :param model: a ``TreeSearchAlgorithm``
+    """
+
+    def __init__(
+        self, model: Any, simulator: Simulator, search: Search, callback: BaseCallback, buffer: TreeRolloutBuffer
+    ):
+        self.model, self.simulator, self.search, self.callback, self.buffer = model, simulator, search, callback, buffer
+        self.engine: Engine = model._choose_engine()
+        self._borrowing = BorrowWatch(None if isinstance(search, NoSearch) else simulator.snapshots)
+        self._is_watched = type(callback) is not ConvertCallback or callback.callback is not None
+
+    def collect(self, n_rollout_steps: int) -> bool:
+        """Returns False if a callback stopped training. However it ends, every env is back on its trunk."""
+        try:
+            is_full = self._fill_buffer(n_rollout_steps)
+        except BaseException:
+            with suppress(Exception):  # The error that ended the rollout is the one to report.
+                self._return_to_trunks(is_full=False)
+            raise
+        self._return_to_trunks(is_full)
+        return is_full
+
+    def _fill_buffer(self, n_rollout_steps: int) -> bool:
+        model, simulator, search, buffer = self.model, self.simulator, self.search, self.buffer
+        search.begin()
+        for n_steps in range(n_rollout_steps):
+            # Act, and save the states that a branch may start from.
+            self._update_model()
+            if model.use_sde and model.sde_sample_freq > 0 and n_steps % model.sde_sample_freq == 0:
+                model.policy.reset_noise(buffer.n_envs)
+            engine, masks = self.engine, model._action_masks()
+            act = self._act(masks)
+            search.save_states(act.values)
+            actions = search.overrule(self._fit_to_action_space(act.actions), masks)
+
+            # Step. Trunk and branch steps count alike.
+            new_obs, rewards, dones, infos = outcome = simulator.step(actions)
+            search.note_step(actions, rewards, dones)
+            model.num_timesteps += buffer.n_envs
+            if self._is_watched and not self._call_back(n_steps, act, actions, outcome):
+                return False
+            check_step("reward", rewards, model.num_timesteps)
+            model._update_info_buffer(search.trunk_infos(infos), dones)
+
+            # Store the step. Each env whose segment is over then starts a branch, or goes on with its trunk.
+            ended = dones.nonzero()[0].tolist()
+            if ended or self._borrowing.was_borrowed:
+                self._bootstrap(ended, outcome)
+            engine.store(buffer, model._last_obs, act, rewards, model._last_episode_starts)
+            if self._borrowing.was_borrowed:
+                search.start_afresh()
+                new_obs, dones = simulator.observations, search.episode_starts
+            else:
+                search.redirect(dones, ended, infos, self.engine.values)
+
+        # Grow the trees, and back their advantages up.
+        check_observations(buffer.observations, model.num_timesteps, env_axis=1)
+        values = th.as_tensor(self.engine.values(new_obs)[:, None], device=model.device)
+        buffer.compute_returns_and_advantage(last_values=values, dones=dones)
+        variables = self._ppo_locals(n_rollout_steps, act, actions, (new_obs, rewards, dones, infos))
+        self.callback.update_locals(variables | {"values": values})
+        return True
+
+    def _update_model(self) -> None:
+        """SB3 keeps these two on the model, where callbacks read them and ``learn`` goes on from them."""
+        self.model._last_obs, self.model._last_episode_starts = self.simulator.observations, self.search.episode_starts
+
+    def _act(self, masks: np.ndarray | None) -> Act:
+        observations, timestep = self.simulator.observations, self.model.num_timesteps
+        try:
+            act = self.engine.act(observations, masks)
+        except ValueError:  # torch refuses a NaN too, but without saying where it came from
+            check_observations(observations, timestep)
+            raise
+        check_step("value", act.values, timestep, observations)
+        return act
+
+    def _fit_to_action_space(self, actions: np.ndarray) -> np.ndarray:
+        space, policy = self.model.action_space, self.model.policy
+        if not isinstance(space, spaces.Box):
+            return actions
+        if policy.squash_output:
+            return policy.unscale_action(actions)
+        return np.minimum(np.maximum(actions, space.low), space.high)
+
+    def _call_back(self, n_steps: int, act: Act, actions: np.ndarray, outcome: tuple[Any, ...]) -> bool:
+        self.callback.update_locals(self._ppo_locals(n_steps, act, actions, outcome))
+        if not self._borrowing.on_step(self.callback):
+            # PPO goes on from the observation before this step. With search we can't: no snapshot would match it.
+            if isinstance(self.search, NoSearch):
+                self.simulator.observations = self.model._last_obs
+            return False
+        if not self.engine.serves(self.model.policy):
+            self.engine = self.model._choose_engine()
+        return True
+
+    def _ppo_locals(self, n_steps: int, act: Act, actions: np.ndarray, outcome: tuple[Any, ...]) -> dict[str, Any]:
+        """Callbacks read the variables of PPO's loop by name."""
+        new_obs, rewards, dones, infos = outcome
+        return {
+            "n_steps": n_steps,
+            "actions": act.actions,
+            "clipped_actions": actions,
+            "new_obs": new_obs,
+            "rewards": rewards,
+            "dones": dones,
+            "infos": infos,
+            "in_branch": self.simulator.in_branch,
+            **self.engine.step_locals(self.model._last_obs, act),
+        }
+
+    def _bootstrap(self, ended: list[int], outcome: tuple[Any, ...]) -> None:
+        """Where an episode was cut off rather than finished, add the value of what was to come to its reward."""
+        (new_obs, rewards, dones, infos), gamma = outcome, self.model.gamma
+        for index in ended:
+            last_observation = infos[index].get("terminal_observation")
+            if last_observation is not None and infos[index].get("TimeLimit.truncated", False):
+                rewards[index] += gamma * self.engine.terminal_value(last_observation)
+        if self._borrowing.was_borrowed:  # A callback has reset the env, which cut off every running episode.
+            rewards += gamma * ~dones * self.engine.values(new_obs)
+
+    def _return_to_trunks(self, is_full: bool) -> None:
+        self._borrowing.close()
+        self.model._last_obs = None  # If the return fails, this makes the next learn() reset the env.
+        if not is_full:
+            self.search.strategy.abandon_segments()
+        self.search.return_to_trunks()
+        self._update_model()

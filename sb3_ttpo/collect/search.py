@@ -1,0 +1,215 @@
+"""Carries out a strategy's decisions during one rollout: in the simulator, and in the buffer's trees."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch as th
+
+from sb3_ttpo.buffers import TreeRolloutBuffer
+from sb3_ttpo.collect.sde_noise import SdeNoise
+from sb3_ttpo.collect.segments import Tape, TapeSegment
+from sb3_ttpo.collect.simulator import Simulator
+from sb3_ttpo.observations import Observations, take, with_row
+from sb3_ttpo.strategies.base import Report, Restart, Step, Strategy
+
+Critic = Callable[[Observations], np.ndarray]
+
+
+class _WaitingTrunk(NamedTuple):
+    noise: th.Tensor | None
+    starts_episode: bool
+    last_row: int | None
+    """Of its latest step in this rollout, if its episode is not over."""
+
+
+class Search:
+    """Cuts each env's steps into segments, shows them to the strategy, and starts what the strategy asks for.
+
+    :param episode_starts: which envs are at the start of an episode
+    """
+
+    def __init__(
+        self,
+        strategy: Strategy,
+        simulator: Simulator,
+        buffer: TreeRolloutBuffer,
+        noise: SdeNoise,
+        episode_starts: np.ndarray,
+    ):
+        self.strategy = strategy
+        self.episode_starts = episode_starts
+        """Which envs' next step begins an episode or a branch."""
+        self._simulator, self._buffer, self._noise = simulator, buffer, noise
+        self._tape, self._rollout = Tape(buffer), object()
+        self._rewards = [0.0] * buffer.n_envs
+        self._running: dict[int, TapeSegment] = {}
+        self._waiting: dict[int, _WaitingTrunk] = {}
+        self._actors: dict[int, Callable[..., Any]] = {}
+        self._next_pause = math.inf
+        self._replayed_before = simulator.snapshots.replayed_steps
+
+    def begin(self) -> None:
+        self._start_segments(dict.fromkeys(range(self._buffer.n_envs)))
+
+    def save_states(self, values: np.ndarray) -> None:
+        """Save the states that the strategy wants. Call it before the step."""
+        simulator, row = self._simulator, self._buffer.pos
+        observations = simulator.raw_observations()
+        if simulator.normalizer is not None:
+            self._tape.observations.append(observations)
+        wanted = self.strategy.keep(Step(observations, values, self._rewards, self.episode_starts, simulator.in_branch))
+        if not hasattr(wanted, "__len__") or len(wanted) != len(values):
+            raise ValueError(
+                f"{type(self.strategy).__name__}.keep returned {wanted!r}. Return one flag for each of the "
+                f"{len(values)} envs."
+            )
+        for index, is_wanted in enumerate(wanted):
+            if is_wanted:
+                segment, checkpoint = self._running[index], simulator.save(index)
+                segment.checkpoints[row - segment.first_row] = checkpoint
+                if index not in self._actors:
+                    checkpoint.rollout, checkpoint.row = self._rollout, row
+                    checkpoint.steps_left = math.inf if segment.restart is None else segment.stop_row - row
+
+    def overrule(self, actions: np.ndarray, masks: np.ndarray | None) -> np.ndarray:
+        """The actions for the envs: the policy's, except in branches that act by themselves."""
+        for index, act in self._actors.items():
+            action = act(take(self._simulator.raw_observations(), index), None if masks is None else masks[index])
+            actions = with_row(actions, index, action)
+        return actions
+
+    def note_step(self, actions: np.ndarray, rewards: np.ndarray, dones: np.ndarray) -> None:
+        """Call it straight after the step, before anything edits the rewards."""
+        self.episode_starts, self._rewards = dones, self._simulator.raw_rewards(rewards)
+        self._tape.actions.append(actions)
+        self._tape.rewards.append(self._rewards)
+
+    def trunk_infos(self, infos: Any) -> Any:
+        """The infos with those of branches blanked, for the statistics of episodes."""
+        return [{} if index in self._waiting else info for index, info in enumerate(infos)] if self._waiting else infos
+
+    def redirect(self, dones: np.ndarray, ended: list[int], infos: Any, critic: Critic) -> None:
+        """Call it once the step is stored. Each env whose segment is over starts its next one."""
+        row = self._buffer.pos
+        if not (ended or row == self._next_pause or self._buffer.full):
+            return
+        stopped = [s for s in self._running.values() if dones[s.env] or s.stop_row == row or self._buffer.full]
+        if paused := [segment for segment in stopped if not dones[segment.env]]:
+            values = critic(take(self._simulator.observations, [segment.env for segment in paused]))
+            for segment, value in zip(paused, values.tolist(), strict=True):
+                segment.last_value = value
+        for segment in stopped:
+            if dones[segment.env]:
+                segment.ending = "truncated" if infos[segment.env].get("TimeLimit.truncated") else "terminated"
+            elif segment.restart is not None and segment.stop_row > row:
+                segment.end = self._simulator.save(segment.env)
+            segment.stop_row, segment.ends_rollout = row, self._buffer.full
+            self.strategy.observe(segment)
+        if not self._buffer.full:
+            self._start_segments({s.env: s.last_value if s.ending == "paused" else None for s in stopped})
+
+    def start_afresh(self) -> None:
+        """Give up every running episode and reset the envs. Call it once the step that they end with is stored."""
+        self.strategy.abandon_segments()
+        self.return_to_trunks()  # An env may carry something from episode to episode, and the trunk's is what counts.
+        self._simulator.observations = self._simulator.env.reset()
+        self.episode_starts = np.ones_like(self.episode_starts)
+        for index in self._running:
+            self._open_segment(index, None, self.strategy.trunk_steps(index))
+        self._next_pause = min(segment.stop_row for segment in self._running.values())
+
+    def return_to_trunks(self) -> None:
+        """End all branches."""
+        failures = []
+        for index in sorted(self._waiting):
+            try:
+                self._resume_trunk(index)
+            except Exception as error:  # One dead worker must not leave the others in their branches.
+                failures.append(error)
+        if failures:
+            raise failures[0]
+
+    def end(self) -> Report:
+        """The strategy's report, with the steps that restores replayed, for envs that are restored so."""
+        report, replayed = self.strategy.end_rollout(), self._simulator.snapshots.replayed_steps
+        cost = {"replayed_steps": replayed - self._replayed_before} if replayed else {}
+        return replace(report, figures={**report.figures, **cost})
+
+    def _start_segments(self, last_values: dict[int, float | None]) -> None:
+        """:param last_values: for each env to start, the value of the state in which it has just paused, or None"""
+        for index, last_value in last_values.items():
+            restart = self.strategy.next_start(index)
+            if last_value is not None and (restart is not None or index in self._waiting):
+                self._buffer.mark_pause(index, last_value)
+            if restart is not None:
+                self._start_branch(index, restart, last_row=None if last_value is None else self._buffer.pos - 1)
+                continue
+            if index in self._waiting and not (trunk := self._resume_trunk(index)).starts_episode:
+                self._buffer.mark_resume(index, trunk.last_row)
+            self._open_segment(index, None, self.strategy.trunk_steps(index))
+        self._next_pause = min(segment.stop_row for segment in self._running.values())
+
+    def _start_branch(self, index: int, restart: Restart, last_row: int | None) -> None:
+        self._check(index, restart)
+        at, buffer = restart.at, self._buffer
+        if index not in self._waiting:
+            self._waiting[index] = _WaitingTrunk(self._noise.get(index), self.episode_starts[index], last_row)
+        is_recent = at.rollout is self._rollout
+        self._simulator.start(index, at, renormalize=not is_recent)
+        self._noise.redraw(index)
+        self.episode_starts = with_row(self.episode_starts, index, True)
+        steps = restart.steps or math.inf
+        if is_recent and restart.act is None and not restart.new_tree:
+            steps = min(steps, at.steps_left)  # A branch of a branch stops where its parent was to stop.
+            horizon = None if math.isinf(steps) else int(min(steps, buffer.buffer_size - buffer.pos))
+            buffer.mark_branch(index, at.row, horizon)
+        else:
+            buffer.mark_restart(index, trained=restart.act is None)
+        self._open_segment(index, restart, steps)
+
+    def _check(self, index: int, restart: Restart) -> None:
+        asked = f"{type(self.strategy).__name__}.next_start({index}) returned"
+        if not isinstance(restart, Restart):
+            raise TypeError(f"{asked} {restart!r}. Return Restart(checkpoint), or None to go on with the trunk.")
+        if restart.at.env != index:
+            raise ValueError(f"{asked} a state of env {restart.at.env}. Keep each env's checkpoints apart.")
+        if restart.at.owner is not self._simulator.snapshots:
+            raise ValueError(f"{asked} a state of an env that is no longer in use. Drop those in forget_states().")
+
+    def _resume_trunk(self, index: int) -> _WaitingTrunk:
+        trunk = self._waiting.pop(index)
+        if self._simulator.in_branch[index]:  # False if the branch failed to start
+            self._simulator.resume(index)
+        self._noise.set(index, trunk.noise)
+        self.episode_starts = with_row(self.episode_starts, index, trunk.starts_episode)
+        return trunk
+
+    def _open_segment(self, index: int, restart: Restart | None, steps: float | None) -> None:
+        row = self._buffer.pos
+        self._running[index] = TapeSegment(self._tape, index, restart, row, row + (steps or math.inf))
+        self._actors.pop(index, None)
+        if restart is not None and restart.act is not None:
+            self._actors[index] = restart.act
+
+
+class NoSearch(Search):
+    """Plain PPO: every env stays on its trunk, and no state is saved."""
+
+    def __init__(self, episode_starts: np.ndarray):
+        self.strategy, self.episode_starts = Strategy(), episode_starts
+        self._waiting, self._actors = {}, {}
+
+    def begin(self) -> None:
+        pass
+
+    def save_states(self, values: np.ndarray) -> None:
+        pass
+
+    def note_step(self, actions: np.ndarray, rewards: np.ndarray, dones: np.ndarray) -> None:
+        pass
+
+    def redirect(self, dones: np.ndarray, ended: list[int], infos: Any, critic: Critic) -> None:
+        self.episode_starts = dones

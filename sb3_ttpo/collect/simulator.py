@@ -1,0 +1,113 @@
+"""A VecEnv whose envs can leave their episodes for a saved state, and come back."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from stable_baselines3.common.vec_env import VecEnv, unwrap_vec_normalize
+
+from sb3_ttpo.checkpoint import Checkpoint
+from sb3_ttpo.collect.stepping import StepResult, make_stepper
+from sb3_ttpo.compat import normalizes_last, original_observations, original_rewards
+from sb3_ttpo.observations import Observations, take, with_row
+from sb3_ttpo.snapshots import SnapshotReport, VecSnapshot
+
+
+class Simulator:
+    """Steps, saves and restores the envs of a VecEnv. It knows no buffer and no strategy.
+
+    An env's ordinary stream of episodes is its *trunk*. `start` puts the trunk aside and runs a *branch* from a saved
+    state, which monitors and videos don't record. `resume` returns to the trunk.
+    """
+
+    def __init__(self, env: VecEnv):
+        self.env = env
+        self.observations: Observations = None
+        """What the policy sees now."""
+        self.in_branch = np.zeros(env.num_envs, dtype=bool)
+        """Replaced, never changed in place, so callbacks may keep it."""
+        self.normalizer = unwrap_vec_normalize(env)
+        self._can_renormalize = normalizes_last(env)
+        self._step: Callable[[np.ndarray], StepResult] = env.step
+        self._snapshots: VecSnapshot | None = None
+        self._report: SnapshotReport | None = None
+        self._trunks: dict[int, Checkpoint] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Snapshots can't be copied, so a copied model gets None and builds its own simulator.
+        return type(None), ()
+
+    @property
+    def snapshots(self) -> VecSnapshot:
+        """Built at first use, so that training without search works on any VecEnv."""
+        if self._snapshots is None:
+            self._snapshots = VecSnapshot(self.env)
+        return self._snapshots
+
+    def check(self) -> SnapshotReport:
+        """The result of the env's self-check, which the first call runs."""
+        if self._report is None:
+            self._report = self.snapshots.check()
+        return self._report
+
+    def close(self) -> None:
+        """Void all checkpoints, and leave nothing of ours in the VecEnv."""
+        snapshots, self._snapshots = self._snapshots, None
+        if snapshots is not None:
+            snapshots.close()
+
+    def take_over(self, observations: Observations) -> None:
+        """Go on from these observations. Others may have stepped, reset or patched the env since our last step."""
+        self.observations, self._step = observations, make_stepper(self.env)
+
+    def step(self, actions: np.ndarray) -> StepResult:
+        result = self._step(actions)
+        self.observations = result[0]
+        return result
+
+    def raw_observations(self) -> Observations:
+        """The present observations, before ``VecNormalize``."""
+        raw = None if self.normalizer is None else original_observations(self.normalizer)
+        return self.observations if raw is None else raw
+
+    def raw_rewards(self, rewards: np.ndarray) -> list[float]:
+        """The rewards that the last step returned, before ``VecNormalize``."""
+        return (rewards if self.normalizer is None else original_rewards(self.normalizer)).tolist()
+
+    def save(self, index: int) -> Checkpoint:
+        """Call it before acting: a step that ends an episode also resets the env."""
+        seen = take(self.observations, index)
+        raw = seen if self.normalizer is None else take(self.raw_observations(), index)
+        snapshots = self.snapshots
+        return Checkpoint(index, raw, seen, snapshots.save(index), snapshots)
+
+    def start(self, index: int, at: Checkpoint, *, same_luck: bool = False, renormalize: bool = True) -> None:
+        """Begin a branch.
+
+        :param same_luck: rewind the env's own random generators too
+        :param renormalize: normalise the checkpoint's observation anew, rather than show what the policy saw then
+        """
+        self._leave_trunk(index)
+        self.snapshots.restore(index, at.snapshot, rewind_rng=same_luck)
+        seen = at.policy_input
+        if renormalize and self.normalizer is not None and self._can_renormalize:
+            seen = self.normalizer.normalize_obs(at.observation)
+        self.observations = with_row(self.observations, index, seen)
+
+    def resume(self, index: int) -> None:
+        """End a branch, and go on with the trunk."""
+        trunk = self._trunks.pop(index)
+        try:
+            self.snapshots.restore(index, trunk.snapshot, rewind_rng=False)
+        finally:
+            self._set_in_branch(index, False)
+        self.observations = with_row(self.observations, index, trunk.policy_input)
+
+    def _leave_trunk(self, index: int) -> None:
+        if index not in self._trunks:
+            self._trunks[index] = self.save(index)
+            self._set_in_branch(index, True)
+
+    def _set_in_branch(self, index: int, in_branch: bool) -> None:
+        self.in_branch = with_row(self.in_branch, index, in_branch)
+        self.snapshots.set_in_branch(index, in_branch)

@@ -1,0 +1,73 @@
+"""What the algorithm asks of the networks: actions, values and epochs of updates."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from stable_baselines3.common.policies import ActorCriticPolicy
+
+from sb3_ttpo.buffers import TreeRolloutBuffer
+from sb3_ttpo.observations import Observations
+
+
+@dataclass(frozen=True, kw_only=True)
+class Objective:
+    """The settings of one update, with schedules already evaluated."""
+
+    batch_size: int
+    clip_range: float
+    clip_range_vf: float | None
+    pessimistic_vf_clip: bool
+    normalize_advantage: bool
+    ent_coef: float
+    vf_coef: float
+    max_grad_norm: float
+    max_kl: float | None
+    """An epoch stops, without that step, at the first minibatch whose approximate KL exceeds this."""
+
+
+class Epoch(NamedTuple):
+    """One figure for each minibatch that was evaluated."""
+
+    policy_loss: np.ndarray
+    value_loss: np.ndarray
+    entropy_loss: np.ndarray
+    approx_kl: np.ndarray
+    clip_fraction: np.ndarray
+    stopped_early: bool
+
+
+class Act(NamedTuple):
+    """The policy's answer for each env."""
+
+    actions: np.ndarray
+    values: np.ndarray
+    extras: Any
+    """Whatever else the engine needs to store the step, or to show it to callbacks."""
+
+
+class Engine(Protocol):
+    """Runs the policy's networks, and keeps nothing between calls."""
+
+    def act(self, observations: Observations, masks: np.ndarray | None = None) -> Act:
+        """Draw an action for each env."""
+
+    def step_locals(self, observations: Observations, act: Act) -> dict[str, Any]:
+        """The tensors of an `act`, under the names that PPO gives to callbacks. Edits to them reach `store`."""
+
+    def store(
+        self, buffer: TreeRolloutBuffer, observations: Observations, act: Act, rewards: np.ndarray, starts: np.ndarray
+    ) -> None:
+        """Add a step to the buffer."""
+
+    def values(self, observations: Observations) -> np.ndarray:
+        """One value for each row of observations."""
+
+    def terminal_value(self, observation: Observations) -> float:
+        """The value of one env's observation."""
+
+    def serves(self, policy: ActorCriticPolicy) -> bool:
+        """Is this still the engine for that policy, whatever a callback did to it? Cheap enough for every step."""
+
+    def train_epoch(self, buffer: TreeRolloutBuffer, objective: Objective) -> Epoch:
+        """Take an optimiser step on each minibatch of one shuffle of the buffer's trained rows."""

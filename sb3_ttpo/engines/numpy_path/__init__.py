@@ -1,0 +1,1 @@
+"""A standard ``MlpPolicy`` in NumPy: the results of torch, several times sooner."""

@@ -1,0 +1,106 @@
+"""The ``Engine`` that runs a standard ``MlpPolicy`` in NumPy."""
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+import torch as th
+from gymnasium import spaces
+from stable_baselines3.common.policies import ActorCriticPolicy
+from stable_baselines3.common.preprocessing import is_image_space, preprocess_obs
+from threadpoolctl import ThreadpoolController
+
+from sb3_ttpo.buffers import TreeRolloutBuffer
+from sb3_ttpo.compat import Fingerprint
+from sb3_ttpo.engines.base import Act, Epoch, Objective
+from sb3_ttpo.engines.numpy_path.adam import FlatAdam
+from sb3_ttpo.engines.numpy_path.distributions import DISTRIBUTIONS, Distribution
+from sb3_ttpo.engines.numpy_path.network import Network
+from sb3_ttpo.engines.numpy_path.update import Transitions, run_epoch
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+class NumpyEngine:
+    """Shares its memory with the policy's parameters and its optimiser's moments, so there is only one model.
+
+    :param policy: one for which ``why_not_fast`` gives None
+    """
+
+    def __init__(self, policy: ActorCriticPolicy):
+        self.policy = policy
+        space = policy.observation_space
+        is_scaled = policy.normalize_images and is_image_space(space)
+        self._is_plain = isinstance(space, spaces.Box | spaces.MultiBinary) and not is_scaled
+        self._action_shape = (-1, *(policy.action_space.shape or ()))
+        is_categorical = isinstance(policy.action_space, spaces.Discrete | spaces.MultiDiscrete)
+        self._action_type = np.int64 if is_categorical else np.float32
+        self._network = Network(policy)
+        self._distribution: Distribution = DISTRIBUTIONS[type(policy.action_dist)](policy, self._network.flat)
+        self._adam = FlatAdam(self._network.flat)
+        self._fingerprint = Fingerprint(policy)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Copies of views no longer share memory, so a copied model gets None and builds its own engine.
+        return type(None), ()
+
+    def serves(self, policy: ActorCriticPolicy) -> bool:
+        return policy is self.policy and self._fingerprint.matches()
+
+    def _features(self, observations: np.ndarray) -> np.ndarray:
+        if not self._is_plain:
+            space, normalize_images = self.policy.observation_space, self.policy.normalize_images
+            observations = preprocess_obs(th.as_tensor(observations), space, normalize_images).numpy()  # type: ignore[union-attr]
+        return observations.astype(np.float32, copy=False).reshape(len(observations), -1)
+
+    def act(self, observations: np.ndarray, masks: np.ndarray | None = None) -> Act:
+        outputs, values = self._network.predict(self._features(observations))
+        actions, log_probs = self._distribution.sample(outputs)
+        return Act(actions.reshape(self._action_shape), values, (actions, np.array(log_probs, np.float32, ndmin=1)))
+
+    def step_locals(self, observations: np.ndarray, act: Act) -> dict[str, Any]:
+        return {
+            "obs_tensor": th.from_numpy(np.ascontiguousarray(observations)),
+            "values": th.from_numpy(act.values[:, None]),
+            "log_probs": th.from_numpy(act.extras[1]),
+        }
+
+    def store(
+        self, buffer: TreeRolloutBuffer, observations: np.ndarray, act: Act, rewards: np.ndarray, starts: np.ndarray
+    ) -> None:
+        row = buffer.pos
+        buffer.observations[row] = (
+            observations if observations.ndim > 1 else observations.reshape(-1, *buffer.obs_shape)
+        )
+        buffer.actions[row], buffer.log_probs[row] = act.extras
+        buffer.rewards[row] = rewards
+        buffer.episode_starts[row] = starts
+        buffer.values[row] = act.values
+        buffer.pos += 1
+        buffer.full = buffer.pos == buffer.buffer_size
+
+    def values(self, observations: np.ndarray) -> np.ndarray:
+        return self._network.predict(self._features(observations))[1]
+
+    def terminal_value(self, observation: Any) -> float:
+        return self.values(self.policy.obs_to_tensor(observation)[0].numpy()).item()  # type: ignore[union-attr]
+
+    def train_epoch(self, buffer: TreeRolloutBuffer, objective: Objective) -> Epoch:
+        buffer.flatten()
+        columns = (buffer.values, buffer.log_probs, buffer.advantages, buffer.returns, buffer.weights)
+        transitions = Transitions(
+            lambda rows: self._features(buffer.observations.take(rows, axis=0)),
+            buffer.actions.astype(self._action_type, copy=False),
+            *(np.asarray(column, dtype=np.float32).ravel() for column in columns),
+        )
+        order = buffer.shuffled_rows()
+        self._adam.take_over(self.policy.optimizer)
+        try:
+            # On matrices this small, BLAS threads cost more than they save.
+            with _blas().limit(limits=1):
+                return run_epoch(self._network, self._distribution, transitions, order, objective, self._adam.step)
+        finally:
+            self._adam.hand_back(self.policy.optimizer)

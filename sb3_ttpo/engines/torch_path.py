@@ -1,0 +1,102 @@
+"""The ``Engine`` that serves every policy."""
+
+from typing import Any
+
+import numpy as np
+import torch as th
+from gymnasium import spaces
+from stable_baselines3.common.policies import ActorCriticPolicy
+from stable_baselines3.common.utils import obs_as_tensor
+
+from sb3_ttpo.buffers import TreeRolloutBuffer
+from sb3_ttpo.engines.base import Act, Epoch, Objective
+from sb3_ttpo.observations import Observations
+from ttpo_core import clipped_policy_loss, clipped_value_loss, weighted_mean, whiten
+
+
+class TorchEngine:
+    """Calls the policy's own torch methods and optimiser, as PPO does.
+
+    :param is_maskable: whether the policy and the buffer take ``action_masks``, as sb3-contrib's do
+    """
+
+    def __init__(self, policy: ActorCriticPolicy, is_maskable: bool = False):
+        self.policy = policy
+        self._is_maskable = is_maskable
+
+    def act(self, observations: Observations, masks: np.ndarray | None = None) -> Act:
+        masking = {"action_masks": masks} if self._is_maskable else {}
+        with th.no_grad():
+            obs_tensor = obs_as_tensor(observations, self.policy.device)
+            actions, values, log_probs = self.policy(obs_tensor, **masking)
+        tensors = {"obs_tensor": obs_tensor, "values": values, "log_probs": log_probs}
+        return Act(actions.cpu().numpy(), values.cpu().numpy().ravel(), (tensors, masking))
+
+    def step_locals(self, observations: Observations, act: Act) -> dict[str, Any]:
+        tensors, masking = act.extras
+        return tensors | masking
+
+    def store(
+        self, buffer: TreeRolloutBuffer, observations: Observations, act: Act, rewards: np.ndarray, starts: np.ndarray
+    ) -> None:
+        tensors, masking = act.extras
+        buffer.add(observations, act.actions, rewards, starts, tensors["values"], tensors["log_probs"], **masking)
+
+    def values(self, observations: Observations) -> np.ndarray:
+        with th.no_grad():
+            return self.policy.predict_values(obs_as_tensor(observations, self.policy.device)).cpu().numpy().ravel()
+
+    def terminal_value(self, observation: Observations) -> float:
+        with th.no_grad():
+            return self.policy.predict_values(self.policy.obs_to_tensor(observation)[0]).item()
+
+    def serves(self, policy: ActorCriticPolicy) -> bool:
+        return policy is self.policy
+
+    def train_epoch(self, buffer: TreeRolloutBuffer, objective: Objective) -> Epoch:
+        figures = []
+        stopped_early = False
+        for batch in buffer.get(objective.batch_size):
+            loss, batch_figures = self.loss(batch, objective)
+            figures.append(batch_figures)
+            if objective.max_kl is not None and batch_figures[3] > objective.max_kl:
+                stopped_early = True
+                break
+            self.policy.optimizer.zero_grad()
+            loss.backward()
+            th.nn.utils.clip_grad_norm_(self.policy.parameters(), objective.max_grad_norm)
+            self.policy.optimizer.step()
+        policy_loss, value_loss, entropy_loss, approx_kl, clip_fraction = th.stack(figures).cpu().numpy().T
+        return Epoch(policy_loss, value_loss, entropy_loss, approx_kl, clip_fraction, stopped_early)
+
+    def loss(self, batch: Any, objective: Objective) -> tuple[th.Tensor, th.Tensor]:
+        """The loss of one minibatch, and its five figures in the order of ``Epoch``."""
+        is_discrete = isinstance(self.policy.action_space, spaces.Discrete)
+        actions = batch.actions.long().flatten() if is_discrete else batch.actions
+        masking = {"action_masks": batch.action_masks} if self._is_maskable else {}
+        values, log_probs, entropy = self.policy.evaluate_actions(batch.observations, actions, **masking)
+        # A user's buffer may make its own samples, which is allowed only when there is no search.
+        weights = batch.weights if hasattr(batch, "weights") else th.ones_like(batch.advantages)
+        advantages = batch.advantages
+        if objective.normalize_advantage:
+            # On a minibatch, NumPy's many small operations cost a fifth of torch's.
+            advantages = th.as_tensor(whiten(advantages.cpu().numpy(), weights.cpu().numpy()), device=weights.device)
+
+        policy_loss = clipped_policy_loss(log_probs, batch.old_log_prob, advantages, weights, objective.clip_range)
+        value_loss = clipped_value_loss(
+            values.flatten(),
+            batch.old_values,
+            batch.returns,
+            weights,
+            objective.clip_range_vf,
+            objective.pessimistic_vf_clip,
+        )
+        entropy_loss = -weighted_mean(-log_probs if entropy is None else entropy, weights)
+        loss = policy_loss + objective.ent_coef * entropy_loss + objective.vf_coef * value_loss
+
+        with th.no_grad():
+            log_ratio = log_probs - batch.old_log_prob
+            change = log_ratio.exp() - 1
+            approx_kl = (change - log_ratio).mean()
+            clip_fraction = (change.abs() > objective.clip_range).float().mean()
+            return loss, th.stack([policy_loss, value_loss, entropy_loss, approx_kl, clip_fraction])

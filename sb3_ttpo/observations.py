@@ -1,0 +1,31 @@
+"""Observations, which are an array or a dict of arrays."""
+
+from collections.abc import Callable
+from typing import Any
+
+Observations = Any
+
+
+def map_arrays(function: Callable[..., Any], first: Observations, *others: Observations) -> Observations:
+    """Call the function on the arrays, or key by key on those of dicts."""
+    if isinstance(first, dict):
+        return {key: function(part, *(other[key] for other in others)) for key, part in first.items()}
+    return function(first, *others)
+
+
+def take(observations: Observations, where: Any) -> Observations:
+    """A copy of ``observations[where]``."""
+    if isinstance(observations, dict):
+        return {key: part[where].copy() for key, part in observations.items()}
+    return observations[where].copy()
+
+
+def with_row(observations: Observations, index: int, row: Observations) -> Observations:
+    """A copy with one row replaced. The original may be a wrapper's own array, or one that a callback has kept."""
+
+    def replace(array: Any, new: Any) -> Any:
+        array = array.copy()
+        array[index] = new
+        return array
+
+    return map_arrays(replace, observations, row)

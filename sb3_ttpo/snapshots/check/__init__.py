@@ -1,0 +1,1 @@
+"""The self-check, which proves that an env restores exactly or says why it does not."""

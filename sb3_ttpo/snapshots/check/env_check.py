@@ -1,0 +1,201 @@
+"""The self-check of one env. It also settles what snapshots may leave out, and how much of MuJoCo they need."""
+
+import contextlib
+import copy
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from sb3_ttpo.snapshots.check.diagnosis import Witness, explain
+from sb3_ttpo.snapshots.check.probe import ActionSampler, Mismatch, Plan, SnapshotReport, run_probe
+from sb3_ttpo.snapshots.check.surroundings import Surroundings
+from sb3_ttpo.snapshots.dispatch import name_of
+from sb3_ttpo.snapshots.env import EnvSnapshot, EnvSnapshots
+from sb3_ttpo.snapshots.errors import OutOfReach, SnapshotError, refusal
+from sb3_ttpo.snapshots.objects.arrays import root_of
+from sb3_ttpo.snapshots.objects.graph import StateGraph, records_in, streams_differ, write_back
+from sb3_ttpo.snapshots.objects.kinds import Sealed
+from sb3_ttpo.snapshots.objects.tables import Table, find_tables, is_large, read_only
+from sb3_ttpo.snapshots.simulators import atari, replay
+from sb3_ttpo.snapshots.simulators.mujoco_state import Detail, fullest_detail
+
+# Single steps catch what an env reads before it acts; the long window catches what matters only late in an episode.
+_THOROUGH = Plan(windows=(6, 1, 1, 12, 1, 1, 1, 40, 1, 1, 1, 400), noise_steps=1500)
+_STOCK = Plan(windows=(4, 1, 24), noise_steps=600)  # library classes only, which our tests cover
+_BRIEF = Plan(windows=(4, 12), noise_steps=64)  # a further env of a kind that has just been checked
+_QUICK_LOOK_BYTES = 1 << 25
+
+
+class _EnvSubject:
+    """`probe.Subject` for one env."""
+
+    def __init__(self, snapshots: EnvSnapshots, tables: Sequence[Table]) -> None:
+        self.snapshots = snapshots
+        self.env = snapshots.env
+        self.tables = tables
+        self.sampler = ActionSampler(self.env.action_space)
+        self.masks = self.env.get_wrapper_attr("action_masks") if _has_masks(snapshots) else None
+        self.surroundings: Surroundings | None = None
+
+    def reset(self) -> None:
+        self._look_at_tables()
+        self.env.reset()
+        if self.surroundings is None:  # some attributes exist only from the first reset on
+            self.surroundings = surroundings_of(self.snapshots)
+
+    def draw_action(self) -> Any:
+        return self.sampler.draw(self.masks and self.masks())
+
+    def step(self, action: Any) -> tuple[dict[str, Any], bool]:
+        mask = self.masks and self.masks()
+        outcome = {"action mask": copy.deepcopy(mask)}
+        observation, reward, terminated, truncated, _ = self.env.step(action)
+        outcome |= copy.deepcopy({"observation": observation, "reward": reward, "ending": (terminated, truncated)})
+        return outcome, bool(terminated or truncated)
+
+    def save(self) -> Any:
+        assert self.surroundings is not None
+        return self.snapshots.save(), self.surroundings.mark()
+
+    def restore(self, point: Any, rewind_rng: bool) -> None:
+        assert self.surroundings is not None
+        self.snapshots.restore(point[0], rewind_rng)
+        self.surroundings.rewind(point[1], rewind_rng)
+
+    def drew_since(self, point: Any) -> bool:
+        assert self.surroundings is not None
+        for kind, obj, state in records_in(point[0].records):
+            if isinstance(kind, Sealed):  # Loading raises if the object has changed. A reset could hide that.
+                kind.load(obj, state, True)
+        return streams_differ(point[0].records, self.snapshots.save().records) or self.surroundings.drew_since(point[1])
+
+    def _look_at_tables(self) -> None:
+        """Containers cannot be made read-only, so a reset could hide that they were written to."""
+        if any(table.size < _QUICK_LOOK_BYTES and not table.views and table.has_changed() for table in self.tables):
+            raise Mismatch("a large attribute changed")
+
+
+def _has_masks(snapshots: EnvSnapshots) -> bool:
+    return any(callable(getattr(layer, "action_masks", None)) for layer in snapshots.layers)
+
+
+def surroundings_of(snapshots: EnvSnapshots) -> Surroundings:
+    """The surroundings of an env as it is now."""
+    spaces = [space for layer in snapshots.layers for space in (layer.action_space, layer.observation_space)]
+    return Surroundings(snapshots.catalogue, [*(node.obj for node in snapshots.survey()), *spaces])
+
+
+def _save_in_full(snapshots: EnvSnapshots) -> EnvSnapshot:
+    """Save all of MuJoCo, since the check has yet to find out how much of it the env reads."""
+    detail = snapshots.mujoco_detail
+    snapshots.set_mujoco_detail(fullest_detail())
+    try:
+        return snapshots.save()
+    finally:
+        snapshots.set_mujoco_detail(detail)
+
+
+@contextlib.contextmanager
+def no_trace(snapshots: EnvSnapshots) -> Iterator[None]:
+    """Whatever is done to the env inside this block goes unrecorded, and is undone at its end."""
+    base: Any = snapshots.layers[-1]
+    with contextlib.ExitStack() as undo:
+        undo.callback(snapshots.set_in_branch, snapshots.in_branch)
+        surroundings = surroundings_of(snapshots)
+        undo.callback(surroundings.close)
+        undo.callback(surroundings.rewind, surroundings.mark())
+        shared = StateGraph(snapshots.catalogue, lenient=True)
+        shared.left_alone = {key: obj for key, obj in snapshots.shared.items() if is_large(snapshots.catalogue, obj)}
+        undo.callback(shared.load, shared.save(snapshots.shared.values()))
+        if isinstance(snapshots.journal, replay.EpisodeJournal):
+            undo.callback(setattr, snapshots.journal, "replayed_steps", snapshots.journal.replayed_steps)
+        try:
+            undo.callback(snapshots.restore, _save_in_full(snapshots))
+        except Exception as error:
+            # An env that was never reset may be unable to save, and has only its random stream to return to.
+            if isinstance(error, SnapshotError) and not snapshots.needs_reset:
+                raise
+            undo.callback(shared.load, shared.save([base.np_random]))
+        if vars(base).get("render_mode") == "human":
+            undo.callback(setattr, base, "render_mode", "human")
+            base.render_mode = None
+        snapshots.set_in_branch(True)
+        yield
+
+
+def check_env(snapshots: EnvSnapshots, brief: bool = False) -> SnapshotReport:
+    """Raise `SnapshotError` unless the env restores exactly, and tell whether it is deterministic."""
+    snapshots.leave_out([])
+    tables = find_tables(snapshots.catalogue, snapshots.survey(), set(snapshots.shared))
+    plan = _BRIEF if brief and not tables else _STOCK if snapshots.is_stock else _THOROUGH
+    while True:
+        snapshots.leave_out(tables)
+        try:
+            with read_only(tables), no_trace(snapshots):
+                report = _probe(snapshots, tables, plan)
+                held = {id(root_of(n.obj) if isinstance(n.obj, np.ndarray) else n.obj) for n in snapshots.survey()}
+            if not any(table.has_changed() for table in tables):
+                break
+            failure: Exception = Mismatch("a large attribute changed")
+        except Exception as error:
+            failure = error
+        if (fewer := _without_written(snapshots, tables, failure)) is not None:
+            tables = fewer
+        elif isinstance(failure, Mismatch) and _can_save_more_of_mujoco(snapshots):
+            snapshots.set_mujoco_detail(Detail(snapshots.mujoco_detail + 1))
+        else:
+            snapshots.leave_out([])
+            raise _as_refusal(snapshots, failure) from failure.__cause__
+
+    # A table that a reset has since replaced was not shown to stay unchanged, so it is saved like any other state.
+    snapshots.keep_findings([table for table in tables if held.issuperset(map(id, table.objects))])
+    return report
+
+
+def _probe(snapshots: EnvSnapshots, tables: Sequence[Table], plan: Plan) -> SnapshotReport:
+    for layer in snapshots.layers:
+        if snapshots.catalogue.declaration_of(type(layer)).noisy:
+            return SnapshotReport(False, f"{type(layer).__name__} is declared noisy, so no replay was compared")
+    if layer_name := _sticky_layer(snapshots):
+        run_probe(_EnvSubject(snapshots, tables), Plan(plan.windows, noise_steps=0))
+        return SnapshotReport(False, f"{layer_name} has sticky actions")
+    return run_probe(_EnvSubject(snapshots, tables), plan)
+
+
+def _sticky_layer(snapshots: EnvSnapshots) -> str | None:
+    """Asked outright, because many games ignore the player at first for longer than a probe lasts."""
+    if isinstance(snapshots.journal, atari.HeldActionJournal):
+        return "the emulator"
+    for layer in snapshots.layers:
+        if any(vars(layer).get(name, 0) for name in ("action_repeat_probability", "repeat_action_probability")):
+            return type(layer).__name__
+    return None
+
+
+def _without_written(snapshots: EnvSnapshots, tables: list[Table], failure: Exception) -> list[Table] | None:
+    """The tables to try next, or None if none of them can be the cause of the failure."""
+    changed = [table for table in tables if table.has_changed()]
+    for table in changed:
+        write_back(table.backup)
+    if not changed and not isinstance(failure, (Mismatch, OutOfReach, SnapshotError)):
+        changed = [table for table in tables if table.views][:1]  # NumPy's error does not say which one it was
+    if not changed and isinstance(failure, Mismatch):
+        changed = [table for table in tables if not table.views][:1]  # it may have been changed and changed back
+    return [table for table in tables if table not in changed] if changed else None
+
+
+def _can_save_more_of_mujoco(snapshots: EnvSnapshots) -> bool:
+    uses_mujoco = any(name_of(type(node.obj)) == "mujoco.MjData" for node in snapshots.survey())
+    return uses_mujoco and snapshots.mujoco_detail < fullest_detail()
+
+
+def _as_refusal(snapshots: EnvSnapshots, failure: Exception) -> Exception:
+    if isinstance(failure, OutOfReach):
+        return snapshots.explain(failure)
+    if not isinstance(failure, Mismatch):
+        return failure
+    witness: Any = Witness(_EnvSubject(snapshots, ()), snapshots)
+    with contextlib.suppress(Mismatch), no_trace(snapshots):
+        run_probe(witness, _THOROUGH)
+    return refusal(*explain(witness, failure))

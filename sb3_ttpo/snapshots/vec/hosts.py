@@ -1,0 +1,67 @@
+"""Where the envs of a VecEnv live. `Host` runs next to them: in this process, or in a worker (`subproc`)."""
+
+import contextlib
+from collections.abc import Sequence
+from typing import Any
+
+import gymnasium as gym
+
+from sb3_ttpo.snapshots.check.env_check import check_env, no_trace, surroundings_of
+from sb3_ttpo.snapshots.check.probe import SnapshotReport
+from sb3_ttpo.snapshots.env import EnvSnapshots, leave_shared_objects_alone
+from sb3_ttpo.snapshots.objects.kinds import Catalogue
+from sb3_ttpo.snapshots.simulators.mujoco_state import Detail
+
+
+class Host(EnvSnapshots):
+    """One env, with every request that `VecSnapshot` and its self-check make of it."""
+
+    def __init__(self, env: gym.Env, catalogue: Catalogue) -> None:
+        super().__init__(env, catalogue)
+        self._trial = contextlib.ExitStack()
+        self._marks: list[Any] = []
+
+    def signature(self) -> tuple[str, ...]:
+        """Equal for envs that are built alike."""
+        spec = self.layers[-1].spec
+        return (spec.id if spec else "", *(type(layer).__qualname__ for layer in self.layers))
+
+    def is_noisy(self) -> bool:
+        """Whether a layer is declared to have noise that no seed controls."""
+        return any(self.catalogue.declaration_of(type(layer)).noisy for layer in self.layers)
+
+    def check(self, detail_of_twin: Detail | None) -> tuple[SnapshotReport, Detail]:
+        """The env's self-check, and the MuJoCo detail that it needs. It is brief if an env built alike has passed."""
+        if detail_of_twin is not None:
+            self.set_mujoco_detail(max(detail_of_twin, self.mujoco_detail))
+        return check_env(self, brief=detail_of_twin is not None), self.mujoco_detail
+
+    def begin_trial(self) -> None:
+        """From here to `end_trial`, nothing leaves a trace."""
+        self._trial.enter_context(no_trace(self))
+        self._surroundings = surroundings_of(self)
+
+    def mark(self) -> int:
+        """Note the surroundings during a trial."""
+        self._marks.append(self._surroundings.mark())
+        return len(self._marks) - 1
+
+    def rewind(self, mark: int, rewind_rng: bool) -> None:
+        """Go back to a mark."""
+        self._surroundings.rewind(self._marks[mark], rewind_rng)
+
+    def end_trial(self) -> None:
+        """Undo the trial."""
+        self._marks.clear()
+        self._trial.close()
+
+    def close(self) -> None:
+        """Un-mute the env."""
+        self.set_in_branch(False)
+
+
+def local_hosts(envs: Sequence[gym.Env], catalogue: Catalogue) -> list[Host]:
+    """Hosts for envs in this process."""
+    hosts = [Host(env, catalogue) for env in envs]
+    leave_shared_objects_alone(hosts)
+    return hosts

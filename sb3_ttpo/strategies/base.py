@@ -1,0 +1,171 @@
+"""What a search strategy is told, and what it may ask for."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple, Protocol
+
+import numpy as np
+from gymnasium import spaces
+
+from sb3_ttpo.checkpoint import Checkpoint
+from sb3_ttpo.observations import Observations
+from sb3_ttpo.snapshots import SnapshotReport
+from ttpo_core.checks import check_count
+
+Ending = Literal["terminated", "truncated", "paused"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Task:
+    """The env and the settings of the rollout that is about to be collected."""
+
+    n_envs: int
+    n_steps: int
+    action_space: spaces.Space
+    gamma: float
+    gae_lambda: float
+    check: SnapshotReport
+    """The env's self-check, which says whether it is deterministic."""
+    rng: np.random.Generator
+    """Seeded with the model's seed, and apart from the streams that PPO uses."""
+    announce: Callable[[str], None]
+    """Writes a line to the model's log, once in each ``learn`` call."""
+
+
+class Step(NamedTuple):
+    """The states in which the envs are about to act. Each field has one entry for each env."""
+
+    observations: Observations
+    """Before ``VecNormalize``."""
+    values: np.ndarray
+    """The critic's."""
+    rewards: Sequence[float]
+    """Of the steps that led here, before ``VecNormalize``. Meaningless in the first state of a segment."""
+    episode_starts: np.ndarray
+    """Whether the state is the first of an episode or of a branch."""
+    in_branch: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Restart:
+    """A request for a branch.
+
+    :param at: the state to start from
+    :param steps: stop after so many steps. None runs to the end of the episode. The end of the rollout stops it too.
+    :param act: given the observation and the action mask (or None), returns an action in the policy's place. Such
+        steps count towards ``total_timesteps``, but are not trained on.
+    :param new_tree: root a tree of its own. Otherwise the branch joins the tree that ``at`` lies in, if ``at`` is a
+        trained step of this rollout.
+    """
+
+    at: Checkpoint
+    steps: int | None = None
+    act: Callable[[Observations, np.ndarray | None], Any] | None = None
+    new_tree: bool = False
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.at, Checkpoint):
+            raise TypeError(f"Restart(at={self.at!r}) is no saved state. Pass a value of `segment.checkpoints`.")
+        if self.steps is not None:
+            check_count("steps", self.steps, minimum=1)
+
+
+class Segment(Protocol):
+    """Consecutive steps of one env: a branch, or a stretch of the trunk. Arrays have one entry for each step."""
+
+    env: int
+    restart: Restart | None
+    """The request that began this branch. None on the trunk."""
+    checkpoints: dict[int, Checkpoint]
+    """The states that ``keep`` asked for, by step."""
+    ending: Ending
+    """``"paused"`` if the episode is not over."""
+    ends_rollout: bool
+    last_value: float
+    """The critic's value after the last step, or 0 if the episode is over."""
+    end: Checkpoint | None
+    """For a branch that the end of the rollout cut short, the state from which it could go on."""
+
+    def __len__(self) -> int: ...
+
+    @property
+    def observations(self) -> Observations:
+        """The state before each step, before ``VecNormalize``."""
+
+    @property
+    def actions(self) -> np.ndarray:
+        """As the env got them."""
+
+    @property
+    def rewards(self) -> np.ndarray:
+        """Before ``VecNormalize``."""
+
+    @property
+    def training_rewards(self) -> np.ndarray:
+        """As the critic learns them: normalised, and with the bootstrap of a time limit."""
+
+    @property
+    def values(self) -> np.ndarray:
+        """The critic's."""
+
+
+@dataclass(frozen=True)
+class Report:
+    """What a strategy has to say about a rollout.
+
+    :param figures: logged under ``search/``
+    :param idle_warning: why search has not fired for a long time, and the remedy
+    """
+
+    figures: Mapping[str, Any] = field(default_factory=dict)
+    idle_warning: str | None = None
+
+
+class Strategy:
+    """Decides which states are saved, and where branches start. Subclass it, and pass an instance as ``search=``.
+
+    It lasts across rollouts and ``learn`` calls, and so may the checkpoints that it holds. Most strategies need only
+    `keep`, `observe` and `next_start`.
+    """
+
+    backup = "none"
+    """What a fork passes to the steps before it: ``"none"``, ``"mean"`` or ``"max"``."""
+    branch_weighting = False
+    """Whether siblings share their parent's weight."""
+    holds_states = True
+    """False promises that no checkpoint is held after a rollout, so ``learn`` can let go of the env when it ends."""
+
+    def begin_rollout(self, task: Task) -> None:
+        """A rollout begins, with every env on its trunk."""
+
+    def keep(self, step: Step) -> Sequence[bool] | np.ndarray:
+        """Which envs' states to save now. They arrive in ``segment.checkpoints``."""
+        return [False] * len(step.values)
+
+    def observe(self, segment: Segment) -> None:
+        """A segment has ended. Every step belongs to one segment."""
+
+    def next_start(self, env: int) -> Restart | None:
+        """What an env does next, at the start of a rollout and after each segment. None goes on with the trunk."""
+        return None
+
+    def trunk_steps(self, env: int) -> int | None:
+        """How long the trunk's next segment may be. None runs it to the end of the episode."""
+        return None
+
+    def end_rollout(self) -> Report:
+        """The buffer is full, and every segment has been observed."""
+        return Report()
+
+    def abandon_segments(self) -> None:
+        """The running segments will never be observed: training was stopped, or a callback has reset the env."""
+
+    def forget_states(self) -> None:
+        """The model has a new env, so all earlier checkpoints are void. Also called before the first rollout."""
+
+    def state_dict(self) -> dict[str, Any]:
+        """What a saved model keeps of this strategy: only numbers, text, lists, dicts and NumPy arrays."""
+        return {}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Take up what `state_dict` gave."""
