@@ -14,6 +14,7 @@ from sb3_ttpo.snapshots import (
     register_snapshot,
 )
 from sb3_ttpo.strategies import IdleSearchWarning, Report, Restart, Strategy
+from sb3_ttpo.strategies.explore import Explore
 from sb3_ttpo.ttpo import TTPO
 from ttpo_core import __version__
 
@@ -25,6 +26,7 @@ __all__ = [
     "PAPER_SEARCH",
     "TTPO",
     "DictTreeRolloutBuffer",
+    "Explore",
     "IdleSearchWarning",
     "Report",
     "Restart",

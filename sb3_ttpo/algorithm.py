@@ -19,7 +19,8 @@ from sb3_ttpo.collect.loop import Collector
 from sb3_ttpo.collect.sde_noise import SdeNoise
 from sb3_ttpo.collect.search import NoSearch, Search
 from sb3_ttpo.collect.simulator import Simulator
-from sb3_ttpo.engines import Engine, Epoch, NumpyEngine, Objective, TorchEngine, why_not_fast
+from sb3_ttpo.engines import Engine, Epoch, Imitation, NumpyEngine, Objective, TorchEngine, why_not_fast
+from sb3_ttpo.imitation import prepare_imitation
 from sb3_ttpo.logs import record_search, record_update
 from sb3_ttpo.strategies import Strategy, Task
 
@@ -76,6 +77,7 @@ class TreeSearchAlgorithm(SearchChoice, OnPolicyAlgorithm):
         self._engine: Engine | None = None
         self._simulator: Simulator | None = None
         self._searching: Strategy | None = None  # the strategy whose checkpoints belong to that simulator
+        self._imitation: Imitation | None = None
         self._announced: set[str] = set()
         super().__init__(policy, env, *args, **kwargs)
 
@@ -90,7 +92,7 @@ class TreeSearchAlgorithm(SearchChoice, OnPolicyAlgorithm):
             "_search_rng",
             "_announced",
         ]
-        return [*super()._excluded_save_params(), *ours]
+        return [*super()._excluded_save_params(), *ours, "_imitation"]
 
     def _setup_model(self) -> None:
         check_arguments(self)
@@ -144,6 +146,7 @@ class TreeSearchAlgorithm(SearchChoice, OnPolicyAlgorithm):
         assert isinstance(rollout_buffer, TreeRolloutBuffer)
         self.policy.set_training_mode(False)
         rollout_buffer.reset()
+        self._imitation = None
         if self.use_sde:
             self.policy.reset_noise(env.num_envs)
         callback.on_rollout_start()
@@ -155,7 +158,10 @@ class TreeSearchAlgorithm(SearchChoice, OnPolicyAlgorithm):
         if not Collector(self, simulator, search, callback, rollout_buffer).collect(n_rollout_steps):
             return False
         if not isinstance(search, NoSearch):
-            record_search(self, rollout_buffer, search.end())
+            report = search.end()
+            if report.imitate is not None:
+                self._imitation = prepare_imitation(report.imitate, simulator, self._choose_engine(), self.policy)
+            record_search(self, rollout_buffer, report)
         callback.on_rollout_end()
         return True
 
@@ -174,7 +180,10 @@ class TreeSearchAlgorithm(SearchChoice, OnPolicyAlgorithm):
         task = Task(
             n_envs=buffer.n_envs,
             n_steps=buffer.buffer_size,
+            num_timesteps=self.num_timesteps,
+            observation_space=(simulator.normalizer.venv if simulator.normalizer else simulator.env).observation_space,
             action_space=self.action_space,
+            scale_rewards=simulator.scale_rewards,
             gamma=buffer.gamma,
             gae_lambda=buffer.gae_lambda,
             check=simulator.check(),
@@ -210,6 +219,7 @@ class TreeSearchAlgorithm(SearchChoice, OnPolicyAlgorithm):
             vf_coef=float(self.vf_coef),
             max_grad_norm=float(self.max_grad_norm),
             max_kl=None if self.target_kl is None else 1.5 * self.target_kl,
+            imitation=self._imitation,
         )
         engine = self._choose_engine()
         epochs: list[Epoch] = []

@@ -51,6 +51,8 @@ class TreeRolloutBuffer(RolloutBuffer):
     """``[n_steps, n_envs]``: which transitions belong to branches."""
     trained: np.ndarray
     """``[n_steps, n_envs]``: which transitions lie in a tree. The others reach no minibatch."""
+    raw_rewards: np.ndarray | None
+    """``[n_steps, n_envs]``: the env's own rewards, neither normalised nor bootstrapped. None without search."""
     trees: list[BufferTree]
     """The trees behind the advantages. A piece of an episode that was never searched is a tree of one rollout."""
 
@@ -64,6 +66,7 @@ class TreeRolloutBuffer(RolloutBuffer):
         self.in_branch = np.zeros((self.buffer_size, self.n_envs), dtype=bool)
         self.trained = np.ones((self.buffer_size, self.n_envs), dtype=bool)
         self.trees = []
+        self.raw_rewards = None
         self._columns: Columns | None = None
         # The marks, each by (row, env).
         self._restarts: dict[tuple[int, int], bool] = {}
@@ -104,7 +107,8 @@ class TreeRolloutBuffer(RolloutBuffer):
         :param dones: whether that transition ended its episode
         """
         bootstraps = np.where(dones, 0.0, last_values.detach().cpu().numpy().flatten())
-        self.trees, self._columns = [], Columns(self.unflattened_observations(), self.actions)
+        raw_rewards = self.rewards if self.raw_rewards is None else self.raw_rewards
+        self.trees, self._columns = [], Columns(self.unflattened_observations(), self.actions, raw_rewards)
         self.in_branch[:] = False
         for env_index in range(self.n_envs):
             for rows, tree, rollout in self._grow_trees(env_index, bootstraps[env_index]):

@@ -7,12 +7,14 @@ from typing import Any, Self, TypeVar, cast
 from sb3_ttpo import zips
 from sb3_ttpo.presets import DEFAULT_SEARCH, PAPER_SEARCH
 from sb3_ttpo.strategies.base import Strategy
+from sb3_ttpo.strategies.auto import Auto
+from sb3_ttpo.strategies.explore import Explore
 from sb3_ttpo.strategies.retry import Retry
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 # For each name that ``search=`` takes, where its settings differ from the default ones.
-_PRESETS: Mapping[str, Mapping[str, Any]] = {"auto": {}, "peak": {}, "paper": PAPER_SEARCH, "off": {"max_searches": 0}}
+_PRESETS: Mapping[str, Mapping[str, Any]] = {"auto": {}, "explore": {}, "peak": {}, "paper": PAPER_SEARCH, "off": {"max_searches": 0}}
 
 
 def name_of(search: str | Strategy) -> str:
@@ -67,17 +69,25 @@ class SearchChoice:
         if not self.max_searches:
             return None
         name = vars(self)["search"]
-        if name in _PRESETS:
-            # Users and callbacks may change the arguments at any time.
-            settings = {setting: getattr(self, setting) for setting in DEFAULT_SEARCH}
+        settings = {setting: getattr(self, setting) for setting in DEFAULT_SEARCH}  # They may change at any time.
+        if name in ("peak", "paper") or (name == "auto" and settings != DEFAULT_SEARCH):
             self._strategy = retry = self._strategy if isinstance(self._strategy, Retry) else Retry(settings)
             retry.settings = settings
+        elif name == "auto" and not isinstance(self._strategy, Auto):
+            self._strategy = self._restored(Auto())
+        elif name == "explore" and self._strategy is None:
+            self._strategy = self._restored(Explore())
         elif self._strategy is None:
             raise ValueError(
                 f"This model was trained with the strategy {name}, whose code a saved model does not hold. To train "
                 "on, pass an instance of it to load(search=...), or choose another search there."
             )
         return self._strategy
+
+    def _restored(self, strategy: Strategy) -> Strategy:
+        if zips.STATE in vars(self):
+            strategy.load_state_dict(zips.unpack(vars(self).pop(zips.STATE)))
+        return strategy
 
     def _check_search(self) -> None:
         """Refuse a search argument that this search would ignore."""

@@ -30,6 +30,11 @@ def original_rewards(normalizer: vec_env.VecNormalize) -> np.ndarray:
     return normalizer.old_reward
 
 
+def seed_next_reset(env: vec_env.VecEnv, index: int, seed: int | None) -> None:
+    """``VecEnv.seed`` can only seed all envs, each with the next number."""
+    env.unwrapped._seeds[index] = seed
+
+
 def normalizes_last(env: Any) -> bool:
     """Whether the policy sees just what a ``VecNormalize`` gives, with no frame stack or the like above it."""
     while type(env) in _LEAVE_OBSERVATIONS_ALONE:

@@ -1,19 +1,23 @@
 """The trees of a rollout buffer, which know where their steps lie in it."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from sb3_ttpo.observations import Observations, take
 from ttpo_core import Tree
+from ttpo_core.discounting import powers
+from ttpo_core.tree import Path
 
 
 @dataclass
 class Columns:
-    """One rollout's observations and actions, as ``[n_steps, n_envs, ...]``. All its trees share one."""
+    """One rollout's steps, as ``[n_steps, n_envs, ...]``. All its trees share one."""
 
     observations: Observations
     actions: np.ndarray
+    raw_rewards: np.ndarray
 
 
 class BufferTree(Tree):
@@ -39,6 +43,19 @@ class BufferTree(Tree):
     def actions(self, rollout: int) -> np.ndarray:
         """The action of each step, as the policy drew it: before any clipping to the action space."""
         return self._columns.actions[self.rows[rollout], self.env]
+
+    def _beats(self, branch: Path, retried: Path) -> bool:
+        """By the env's own rewards. The critic's estimate of what follows would turn ties into wins."""
+        sides, compared = [], []
+        for path in (branch, retried):
+            rows = np.concatenate([self.rows[rollout][start:stop] for rollout, start, stop in path])
+            sides.append(self._columns.raw_rewards[rows, self.env])
+            leaf, _, stop = path[-1]
+            if stop < len(self.rows[leaf]) or self._rollouts[leaf].last_value:  # Its episode goes on beyond here.
+                compared.append(len(rows))
+        sides = [rewards[: min(compared, default=None)] for rewards in sides]
+        ours, theirs = (float(rewards @ powers(self.gamma, len(rewards))) for rewards in sides)
+        return ours > theirs and not math.isclose(ours, theirs)
 
     def __repr__(self) -> str:
         return super().__repr__().replace("(", f"(env {self.env}, ", 1)

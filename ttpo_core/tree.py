@@ -279,10 +279,12 @@ class Tree:
             retried = self._greedy_from(parent, step)
         else:
             retried = [(parent, step, min(len(self.rewards(parent)), int(record.limit) - self.depth(parent)))]
-        gain = self._discounted_return([(branch, 0, len(record.rewards))]) - self._discounted_return(retried)
         leaf = retried[-1][0]
-        self.branch_won.append(gain > self.tolerance)
+        self.branch_won.append(self._beats([(branch, 0, len(record.rewards))], retried))
         self.branch_position.append(record.depth / self.depth(leaf, len(self.rewards(leaf))))
+
+    def _beats(self, branch: Path, retried: Path) -> bool:
+        return self._discounted_return(branch) - self._discounted_return(retried) > self.tolerance
 
     def _discounted_return(self, path: Path) -> float:
         terms = [self._rollouts[rollout].rewards[start:stop] for rollout, start, stop in path]

@@ -13,7 +13,7 @@ from sb3_ttpo.collect.sde_noise import SdeNoise
 from sb3_ttpo.collect.segments import Tape, TapeSegment
 from sb3_ttpo.collect.simulator import Simulator
 from sb3_ttpo.observations import Observations, take, with_row
-from sb3_ttpo.strategies.base import Report, Restart, Step, Strategy
+from sb3_ttpo.strategies.base import NewEpisode, Report, Restart, Step, Strategy
 
 Critic = Callable[[Observations], np.ndarray]
 
@@ -43,7 +43,7 @@ class Search:
         self.episode_starts = episode_starts
         """Which envs' next step begins an episode or a branch."""
         self._simulator, self._buffer, self._noise = simulator, buffer, noise
-        self._tape, self._rollout = Tape(buffer), object()
+        self._tape, self._rollout = Tape(buffer, simulator), object()
         self._rewards = [0.0] * buffer.n_envs
         self._running: dict[int, TapeSegment] = {}
         self._waiting: dict[int, _WaitingTrunk] = {}
@@ -76,6 +76,8 @@ class Search:
 
     def overrule(self, actions: np.ndarray, masks: np.ndarray | None) -> np.ndarray:
         """The actions for the envs: the policy's, except in branches that act by themselves."""
+        if masks is not None:
+            self._tape.action_masks.append(masks)
         for index, act in self._actors.items():
             action = act(take(self._simulator.raw_observations(), index), None if masks is None else masks[index])
             actions = with_row(actions, index, action)
@@ -97,18 +99,21 @@ class Search:
         if not (ended or row == self._next_pause or self._buffer.full):
             return
         stopped = [s for s in self._running.values() if dones[s.env] or s.stop_row == row or self._buffer.full]
-        if paused := [segment for segment in stopped if not dones[segment.env]]:
+        if paused := [segment for segment in stopped if not dones[segment.env] and segment.env not in self._actors]:
             values = critic(take(self._simulator.observations, [segment.env for segment in paused]))
             for segment, value in zip(paused, values.tolist(), strict=True):
                 segment.last_value = value
         for segment in stopped:
             if dones[segment.env]:
                 segment.ending = "truncated" if infos[segment.env].get("TimeLimit.truncated") else "terminated"
-            elif segment.restart is not None and segment.stop_row > row:
-                segment.end = self._simulator.save(segment.env)
+            else:
+                segment.last_observation = take(self._simulator.raw_observations(), segment.env)
             segment.stop_row, segment.ends_rollout = row, self._buffer.full
             self.strategy.observe(segment)
-        if not self._buffer.full:
+            segment.is_current = False
+        if self._buffer.full:
+            self._buffer.raw_rewards = np.array(self._tape.rewards)
+        else:
             self._start_segments({s.env: s.last_value if s.ending == "paused" else None for s in stopped})
 
     def start_afresh(self) -> None:
@@ -157,15 +162,19 @@ class Search:
         at, buffer = restart.at, self._buffer
         if index not in self._waiting:
             self._waiting[index] = _WaitingTrunk(self._noise.get(index), self.episode_starts[index], last_row)
-        is_recent = at.rollout is self._rollout
-        self._simulator.start(index, at, renormalize=not is_recent)
+        if isinstance(at, NewEpisode):
+            source = None
+            self._simulator.start_episode(index, at.seed)
+        else:
+            source = at if at.rollout is self._rollout else None
+            self._simulator.start(index, at, renormalize=source is None)
         self._noise.redraw(index)
         self.episode_starts = with_row(self.episode_starts, index, True)
         steps = restart.steps or math.inf
-        if is_recent and restart.act is None and not restart.new_tree:
-            steps = min(steps, at.steps_left)  # A branch of a branch stops where its parent was to stop.
+        if source is not None and restart.act is None and not restart.new_tree:
+            steps = min(steps, source.steps_left)  # A branch of a branch stops where its parent was to stop.
             horizon = None if math.isinf(steps) else int(min(steps, buffer.buffer_size - buffer.pos))
-            buffer.mark_branch(index, at.row, horizon)
+            buffer.mark_branch(index, source.row, horizon)
         else:
             buffer.mark_restart(index, trained=restart.act is None)
         self._open_segment(index, restart, steps)
@@ -174,6 +183,8 @@ class Search:
         asked = f"{type(self.strategy).__name__}.next_start({index}) returned"
         if not isinstance(restart, Restart):
             raise TypeError(f"{asked} {restart!r}. Return Restart(checkpoint), or None to go on with the trunk.")
+        if isinstance(restart.at, NewEpisode):
+            return
         if restart.at.env != index:
             raise ValueError(f"{asked} a state of env {restart.at.env}. Keep each env's checkpoints apart.")
         if restart.at.owner is not self._simulator.snapshots:
@@ -189,7 +200,8 @@ class Search:
 
     def _open_segment(self, index: int, restart: Restart | None, steps: float | None) -> None:
         row = self._buffer.pos
-        self._running[index] = TapeSegment(self._tape, index, restart, row, row + (steps or math.inf))
+        starts_episode = restart is None and bool(self.episode_starts[index])
+        self._running[index] = TapeSegment(self._tape, index, restart, row, row + (steps or math.inf), starts_episode)
         self._actors.pop(index, None)
         if restart is not None and restart.act is not None:
             self._actors[index] = restart.act
@@ -200,10 +212,13 @@ class NoSearch(Search):
 
     def __init__(self, episode_starts: np.ndarray):
         self.strategy, self.episode_starts = Strategy(), episode_starts
-        self._waiting, self._actors = {}, {}
+        self._waiting = {}
 
     def begin(self) -> None:
         pass
+
+    def overrule(self, actions: np.ndarray, masks: np.ndarray | None) -> np.ndarray:
+        return actions
 
     def save_states(self, values: np.ndarray) -> None:
         pass

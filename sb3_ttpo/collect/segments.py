@@ -7,6 +7,7 @@ import numpy as np
 
 from sb3_ttpo.buffers import TreeRolloutBuffer
 from sb3_ttpo.checkpoint import Checkpoint
+from sb3_ttpo.collect.simulator import Simulator
 from sb3_ttpo.observations import Observations, map_arrays, take
 from sb3_ttpo.strategies.base import Ending, Restart
 
@@ -14,12 +15,14 @@ from sb3_ttpo.strategies.base import Ending, Restart
 class Tape:
     """A buffer's arrays and, row by row, what the buffer holds only in a normalised or unclipped form."""
 
-    def __init__(self, buffer: TreeRolloutBuffer):
+    def __init__(self, buffer: TreeRolloutBuffer, simulator: Simulator):
+        self.simulator = simulator
         self.policy_inputs = buffer.unflattened_observations()
         self.training_rewards, self.values = buffer.rewards, buffer.values
         self.observations: list[Observations] = []
         """Stays empty where there is no ``VecNormalize``."""
         self.actions: list[np.ndarray] = []
+        self.action_masks: list[np.ndarray] = []
         self.rewards: list[list[float]] = []
 
 
@@ -33,11 +36,19 @@ class TapeSegment:
     first_row: int
     stop_row: float
     """While the segment runs, the row before which it must pause. Afterwards, the row before which it ended."""
+    starts_episode: bool
     checkpoints: dict[int, Checkpoint] = field(default_factory=dict, repr=False)
     ending: Ending = "paused"
     ends_rollout: bool = False
     last_value: float = 0.0
-    end: Checkpoint | None = None
+    last_observation: Observations = field(default=None, repr=False)
+    is_current: bool = field(default=True, repr=False)
+    """Whether the env is still where the segment left it."""
+
+    def save_last_state(self) -> Checkpoint:
+        if self.ending != "paused" or not self.is_current:
+            raise RuntimeError("The env has moved on. Call save_last_state() in observe(), and only if ending='paused'.")
+        return self.tape.simulator.save(self.env)
 
     def __len__(self) -> int:
         return int(self.stop_row) - self.first_row
@@ -52,6 +63,17 @@ class TapeSegment:
             return take(self.tape.policy_inputs, (self._rows, self.env))
         rows = self.tape.observations[self._rows]
         return map_arrays(lambda *arrays: np.array([array[self.env] for array in arrays]), *rows)
+
+    @property
+    def inputs(self) -> Observations:
+        if self.tape.observations and not self.tape.simulator.can_renormalize:
+            return take(self.tape.policy_inputs, (self._rows, self.env))
+        return self.observations
+
+    @property
+    def action_masks(self) -> np.ndarray | None:
+        masks = self.tape.action_masks[self._rows]
+        return np.array([row[self.env] for row in masks], dtype=bool) if masks else None
 
     @cached_property
     def actions(self) -> np.ndarray:

@@ -1,6 +1,7 @@
 """A VecEnv whose envs can leave their episodes for a saved state, and come back."""
 
 from collections.abc import Callable
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from stable_baselines3.common.vec_env import VecEnv, unwrap_vec_normalize
 
 from sb3_ttpo.checkpoint import Checkpoint
 from sb3_ttpo.collect.stepping import StepResult, make_stepper
-from sb3_ttpo.compat import normalizes_last, original_observations, original_rewards
+from sb3_ttpo.compat import normalizes_last, original_observations, original_rewards, seed_next_reset
 from sb3_ttpo.observations import Observations, take, with_row
 from sb3_ttpo.snapshots import SnapshotReport, VecSnapshot
 
@@ -27,7 +28,7 @@ class Simulator:
         self.in_branch = np.zeros(env.num_envs, dtype=bool)
         """Replaced, never changed in place, so callbacks may keep it."""
         self.normalizer = unwrap_vec_normalize(env)
-        self._can_renormalize = normalizes_last(env)
+        self.can_renormalize = normalizes_last(env)
         self._step: Callable[[np.ndarray], StepResult] = env.step
         self._snapshots: VecSnapshot | None = None
         self._report: SnapshotReport | None = None
@@ -74,6 +75,13 @@ class Simulator:
         """The rewards that the last step returned, before ``VecNormalize``."""
         return (rewards if self.normalizer is None else original_rewards(self.normalizer)).tolist()
 
+    def normalize(self, inputs: Observations) -> Observations:
+        """What the policy would now see of some ``Segment.inputs``."""
+        return self.normalizer.normalize_obs(inputs) if self.normalizer and self.can_renormalize else inputs
+
+    def scale_rewards(self, rewards: np.ndarray) -> np.ndarray:
+        return rewards if self.normalizer is None else self.normalizer.normalize_reward(rewards)
+
     def save(self, index: int) -> Checkpoint:
         """Call it before acting: a step that ends an episode also resets the env."""
         seen = take(self.observations, index)
@@ -89,10 +97,21 @@ class Simulator:
         """
         self._leave_trunk(index)
         self.snapshots.restore(index, at.snapshot, rewind_rng=same_luck)
-        seen = at.policy_input
-        if renormalize and self.normalizer is not None and self._can_renormalize:
-            seen = self.normalizer.normalize_obs(at.observation)
+        seen = self.normalize(at.observation) if renormalize and self.can_renormalize else at.policy_input
         self.observations = with_row(self.observations, index, seen)
+
+    def start_episode(self, index: int, seed: int | None) -> None:
+        """Begin a branch with a reset. A VecEnv resets all its envs at once, so the others are put back afterwards."""
+        self._leave_trunk(index)
+        snapshots, self.observations = self.snapshots, take(self.observations, slice(None))  # A reset may write to it.
+        with ExitStack() as undo:
+            for other in set(range(self.env.num_envs)) - {index}:
+                undo.callback(snapshots.set_in_branch, other, bool(self.in_branch[other]))
+                undo.callback(snapshots.restore, other, snapshots.save(other), rewind_rng=False)
+                snapshots.set_in_branch(other, True)
+            seed_next_reset(self.env, index, seed)
+            observations = self.env.reset()
+        self.observations = with_row(self.observations, index, take(observations, index))
 
     def resume(self, index: int) -> None:
         """End a branch, and go on with the trunk."""

@@ -10,6 +10,19 @@ from sb3_ttpo.buffers import TreeRolloutBuffer
 from sb3_ttpo.observations import Observations
 
 
+class Imitation(NamedTuple):
+    """Steps whose actions the policy is to make likelier. They are in the form that the buffer holds."""
+
+    observations: Observations
+    actions: np.ndarray
+    action_masks: np.ndarray | None
+    weight: float
+    """Each minibatch adds this, times the mean negative log-probability of some of the steps, to its loss."""
+
+    def draw_rows(self, batch_size: int) -> np.ndarray:
+        return np.random.randint(len(self.actions), size=max(1, batch_size // 2))
+
+
 @dataclass(frozen=True, kw_only=True)
 class Objective:
     """The settings of one update, with schedules already evaluated."""
@@ -24,6 +37,7 @@ class Objective:
     max_grad_norm: float
     max_kl: float | None
     """An epoch stops, without that step, at the first minibatch whose approximate KL exceeds this."""
+    imitation: Imitation | None = None
 
 
 class Epoch(NamedTuple):

@@ -9,8 +9,8 @@ from stable_baselines3.common.policies import ActorCriticPolicy
 from stable_baselines3.common.utils import obs_as_tensor
 
 from sb3_ttpo.buffers import TreeRolloutBuffer
-from sb3_ttpo.engines.base import Act, Epoch, Objective
-from sb3_ttpo.observations import Observations
+from sb3_ttpo.engines.base import Act, Epoch, Imitation, Objective
+from sb3_ttpo.observations import Observations, take
 from ttpo_core import clipped_policy_loss, clipped_value_loss, weighted_mean, whiten
 
 
@@ -62,6 +62,8 @@ class TorchEngine:
             if objective.max_kl is not None and batch_figures[3] > objective.max_kl:
                 stopped_early = True
                 break
+            if objective.imitation is not None:
+                loss = loss + self._imitation_loss(objective.imitation, objective.batch_size)
             self.policy.optimizer.zero_grad()
             loss.backward()
             th.nn.utils.clip_grad_norm_(self.policy.parameters(), objective.max_grad_norm)
@@ -69,12 +71,21 @@ class TorchEngine:
         policy_loss, value_loss, entropy_loss, approx_kl, clip_fraction = th.stack(figures).cpu().numpy().T
         return Epoch(policy_loss, value_loss, entropy_loss, approx_kl, clip_fraction, stopped_early)
 
+    def _evaluate(self, observations: Any, actions: th.Tensor, masks: Any) -> tuple[Any, ...]:
+        actions = actions.long().flatten() if isinstance(self.policy.action_space, spaces.Discrete) else actions
+        return self.policy.evaluate_actions(observations, actions, **{"action_masks": masks} if self._is_maskable else {})
+
+    def _imitation_loss(self, imitation: Imitation, batch_size: int) -> th.Tensor:
+        rows, device = imitation.draw_rows(batch_size), self.policy.device
+        observations = obs_as_tensor(take(imitation.observations, rows), device)
+        masks = None if imitation.action_masks is None else imitation.action_masks[rows]
+        _, log_probs, _ = self._evaluate(observations, th.as_tensor(imitation.actions[rows], device=device), masks)
+        return -imitation.weight * log_probs.mean()
+
     def loss(self, batch: Any, objective: Objective) -> tuple[th.Tensor, th.Tensor]:
         """The loss of one minibatch, and its five figures in the order of ``Epoch``."""
-        is_discrete = isinstance(self.policy.action_space, spaces.Discrete)
-        actions = batch.actions.long().flatten() if is_discrete else batch.actions
-        masking = {"action_masks": batch.action_masks} if self._is_maskable else {}
-        values, log_probs, entropy = self.policy.evaluate_actions(batch.observations, actions, **masking)
+        masks = batch.action_masks if self._is_maskable else None
+        values, log_probs, entropy = self._evaluate(batch.observations, batch.actions, masks)
         # A user's buffer may make its own samples, which is allowed only when there is no search.
         weights = batch.weights if hasattr(batch, "weights") else th.ones_like(batch.advantages)
         advantages = batch.advantages

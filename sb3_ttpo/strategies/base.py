@@ -21,6 +21,9 @@ class Task:
 
     n_envs: int
     n_steps: int
+    num_timesteps: int
+    observation_space: spaces.Space
+    """The env's own, before any wrapper above ``VecNormalize``."""
     action_space: spaces.Space
     gamma: float
     gae_lambda: float
@@ -28,6 +31,8 @@ class Task:
     """The env's self-check, which says whether it is deterministic."""
     rng: np.random.Generator
     """Seeded with the model's seed, and apart from the streams that PPO uses."""
+    scale_rewards: Callable[[np.ndarray], np.ndarray]
+    """Puts the env's rewards on the scale that the critic learns."""
     announce: Callable[[str], None]
     """Writes a line to the model's log, once in each ``learn`` call."""
 
@@ -46,11 +51,17 @@ class Step(NamedTuple):
     in_branch: np.ndarray
 
 
+class NewEpisode(NamedTuple):
+    """A start for a branch: the first state of a fresh episode. The trunk's own episode waits meanwhile."""
+
+    seed: int | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Restart:
     """A request for a branch.
 
-    :param at: the state to start from
+    :param at: the state to start from, or ``NewEpisode()``
     :param steps: stop after so many steps. None runs to the end of the episode. The end of the rollout stops it too.
     :param act: given the observation and the action mask (or None), returns an action in the policy's place. Such
         steps count towards ``total_timesteps``, but are not trained on.
@@ -58,13 +69,13 @@ class Restart:
         trained step of this rollout.
     """
 
-    at: Checkpoint
+    at: Checkpoint | NewEpisode
     steps: int | None = None
     act: Callable[[Observations, np.ndarray | None], Any] | None = None
     new_tree: bool = False
 
     def __post_init__(self) -> None:
-        if not isinstance(self.at, Checkpoint):
+        if not isinstance(self.at, Checkpoint | NewEpisode):
             raise TypeError(f"Restart(at={self.at!r}) is no saved state. Pass a value of `segment.checkpoints`.")
         if self.steps is not None:
             check_count("steps", self.steps, minimum=1)
@@ -82,11 +93,24 @@ class Segment(Protocol):
     """``"paused"`` if the episode is not over."""
     ends_rollout: bool
     last_value: float
-    """The critic's value after the last step, or 0 if the episode is over."""
-    end: Checkpoint | None
-    """For a branch that the end of the rollout cut short, the state from which it could go on."""
+    """The critic's value after the last step, or 0 if the episode is over or the branch is not trained on."""
+    starts_episode: bool
+    """Whether a segment of the trunk begins with the first state of an episode."""
+    last_observation: Observations
+    """For a paused segment, the state that it paused in, before ``VecNormalize``."""
 
     def __len__(self) -> int: ...
+
+    def save_last_state(self) -> Checkpoint:
+        """Save the state that a paused segment is in, so that a branch can go on from it. Call it in ``observe``."""
+
+    @property
+    def inputs(self) -> Observations:
+        """The observations in the form that `Examples` takes: raw, unless a frame stack lies above ``VecNormalize``."""
+
+    @property
+    def action_masks(self) -> np.ndarray | None:
+        """None without masking."""
 
     @property
     def observations(self) -> Observations:
@@ -109,16 +133,30 @@ class Segment(Protocol):
         """The critic's."""
 
 
+class Examples(NamedTuple):
+    """Steps for the next update to imitate, where their return beats the critic's value. The rows are a `Segment`'s."""
+
+    inputs: Observations
+    actions: np.ndarray
+    returns: np.ndarray
+    """Discounted, from rewards that ``Task.scale_rewards`` has scaled."""
+    action_masks: np.ndarray | None = None
+    weight: float = 0.5
+    """Of their mean negative log-probability in the loss."""
+
+
 @dataclass(frozen=True)
 class Report:
     """What a strategy has to say about a rollout.
 
     :param figures: logged under ``search/``
     :param idle_warning: why search has not fired for a long time, and the remedy
+    :param imitate: steps for the next update to imitate
     """
 
     figures: Mapping[str, Any] = field(default_factory=dict)
     idle_warning: str | None = None
+    imitate: Examples | None = None
 
 
 class Strategy:

@@ -1,5 +1,6 @@
 """The ``Engine`` that runs a standard ``MlpPolicy`` in NumPy."""
 
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
@@ -12,7 +13,7 @@ from threadpoolctl import ThreadpoolController
 
 from sb3_ttpo.buffers import TreeRolloutBuffer
 from sb3_ttpo.compat import Fingerprint
-from sb3_ttpo.engines.base import Act, Epoch, Objective
+from sb3_ttpo.engines.base import Act, Epoch, Imitation, Objective
 from sb3_ttpo.engines.numpy_path.adam import FlatAdam
 from sb3_ttpo.engines.numpy_path.distributions import DISTRIBUTIONS, Distribution
 from sb3_ttpo.engines.numpy_path.network import Network
@@ -97,10 +98,26 @@ class NumpyEngine:
             *(np.asarray(column, dtype=np.float32).ravel() for column in columns),
         )
         order = buffer.shuffled_rows()
+        step = self._adam.step if objective.imitation is None else self._imitating(objective.imitation, objective)
         self._adam.take_over(self.policy.optimizer)
         try:
             # On matrices this small, BLAS threads cost more than they save.
             with _blas().limit(limits=1):
-                return run_epoch(self._network, self._distribution, transitions, order, objective, self._adam.step)
+                return run_epoch(self._network, self._distribution, transitions, order, objective, step)
         finally:
             self._adam.hand_back(self.policy.optimizer)
+
+    def _imitating(self, imitation: Imitation, objective: Objective) -> Callable[[float], None]:
+        """The optimiser's step, with the gradient of imitation added to the minibatch's."""
+        actions, gradient = imitation.actions.astype(self._action_type, copy=False), self._network.flat.gradient
+
+        def step(max_grad_norm: float) -> None:
+            rows, of_minibatch = imitation.draw_rows(objective.batch_size), gradient.copy()
+            outputs, values = self._network.forward(self._features(imitation.observations[rows]))
+            self._distribution.evaluate(outputs, actions[rows])
+            slopes = np.full(len(rows), -imitation.weight / len(rows), dtype=np.float32)
+            self._network.backward(self._distribution.backward(slopes, None), np.zeros_like(values))
+            np.add(gradient, of_minibatch, out=gradient)
+            self._adam.step(max_grad_norm)
+
+        return step

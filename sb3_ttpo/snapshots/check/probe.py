@@ -77,9 +77,9 @@ def equal(first: Any, second: Any) -> bool:
 class ActionSampler:
     """Draws actions from a private copy of a space, so that the space's own stream stays where it is."""
 
-    def __init__(self, space: gym.Space) -> None:
+    def __init__(self, space: gym.Space, seed: int = 0) -> None:
         self.space: Any = copy.deepcopy(space)
-        self.space.seed(0)
+        self.space.seed(seed)
 
     def draw(self, mask: Any = None) -> Any:
         """One action, within ``mask`` as sb3-contrib lays it out."""

@@ -1,0 +1,76 @@
+"""What chooses the actions of an exploring branch when the policy does not."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from sb3_ttpo.observations import Observations
+from sb3_ttpo.snapshots.check.probe import ActionSampler
+from sb3_ttpo.strategies.explore.archives import Place, PlaceArchive
+
+MAX_HOLD = 30
+MAX_TRIES = 256  # of one place's actions, where they can be listed
+RANDOM_TRIES = 8  # where they can't
+
+
+class Actors:
+    """Makes functions for ``Restart(act=...)``."""
+
+    def __init__(self, space: spaces.Space, rng: np.random.Generator):
+        self._space, self._rng = space, rng
+        self._sampler = ActionSampler(space, seed=int(rng.integers(2**31)))
+
+    def holding(self, scale: int) -> Any:
+        """Random actions, each held for a while. New ones at every step would mostly cancel out, and go nowhere.
+
+        :param scale: the shortest hold
+        """
+        action, held_mask, steps_left = None, None, 0
+
+        def act(observation: Observations, mask: np.ndarray | None) -> Any:
+            nonlocal action, held_mask, steps_left
+            if steps_left <= 0 or (mask is not None and (mask < held_mask).any()):
+                action, held_mask = self._sampler.draw(mask), mask
+                steps_left = scale * min(int(self._rng.zipf(2.0)), MAX_HOLD)
+            steps_left -= 1
+            return action
+
+        return act
+
+    def untried(self, archive: PlaceArchive, place: Place) -> Any:
+        """One action that has not been tried in this place."""
+
+        def act(observation: Observations, mask: np.ndarray | None) -> Any:
+            if place.untried is None:
+                place.untried = self._list_actions(mask)
+            action = place.untried.pop()
+            if not place.untried:
+                archive.close(place)
+            # The place may since have got another state, with another mask.
+            return action if action is not None and (mask is None or mask[action]) else self._sampler.draw(mask)
+
+        return act
+
+    def _list_actions(self, mask: np.ndarray | None) -> list[Any]:
+        if not isinstance(self._space, spaces.Discrete):
+            return [None] * RANDOM_TRIES
+        allowed = np.arange(self._space.n) if mask is None else np.flatnonzero(mask)
+        return self._rng.permutation(allowed)[:MAX_TRIES].tolist() or [None]
+
+    def replaying(self, actions: np.ndarray) -> Any:
+        """These actions in turn. Luck may lead to a state that forbids one, and a random one then takes its place."""
+        remaining = iter(actions)
+
+        def act(observation: Observations, mask: np.ndarray | None) -> Any:
+            action = next(remaining)
+            return action if self._is_allowed(action, mask) else self._sampler.draw(mask)
+
+        return act
+
+    def _is_allowed(self, action: Any, mask: np.ndarray | None) -> bool:
+        if mask is None:
+            return True
+        choices = np.ravel(action).astype(int)
+        sizes = np.ravel(getattr(self._space, "nvec", np.full(len(choices), 2)))
+        return bool(np.ravel(mask)[np.cumsum(sizes) - sizes + choices].all())

@@ -1,0 +1,73 @@
+"""How a state was reached: a chain of pieces of segments, which states with a common past share."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from sb3_ttpo.checkpoint import Checkpoint
+from sb3_ttpo.observations import Observations, map_arrays, take
+from sb3_ttpo.strategies.base import Segment
+
+
+class Steps(NamedTuple):
+    """Consecutive steps. The fields are those of a `Segment`."""
+
+    inputs: Observations
+    actions: np.ndarray
+    rewards: np.ndarray
+    action_masks: np.ndarray | None
+
+    @classmethod
+    def of(cls, segment: Segment) -> "Steps":
+        return cls(segment.inputs, segment.actions, segment.rewards, segment.action_masks)
+
+    @classmethod
+    def joined(cls, pieces: list["Steps"]) -> "Steps":
+        def join(column: tuple) -> Observations:
+            is_missing = any(part is None for part in column)
+            return None if is_missing else map_arrays(lambda *arrays: np.concatenate(arrays), *column)
+
+        return cls(*map(join, zip(*pieces, strict=True)))
+
+    def at(self, rows: slice | np.ndarray) -> "Steps":
+        """A copy of some of the steps."""
+        return Steps(*(None if column is None else take(column, rows) for column in self))
+
+    @property
+    def nbytes(self) -> int:
+        arrays = self.inputs.values() if isinstance(self.inputs, dict) else [self.inputs]
+        return sum(array.nbytes for array in (*arrays, *self[1:]) if array is not None)
+
+
+@dataclass(eq=False, slots=True)
+class Node:
+    """A state, and the way to it from the start of an episode."""
+
+    total: float = 0.0
+    """The return so far."""
+    depth: int = 0
+    parent: "Node | None" = None
+    steps: Steps | None = None
+    """From the parent to here. Like the checkpoint, they are filled in when the segment ends."""
+    checkpoint: Checkpoint | None = None
+    seed: int | None = field(default=None, repr=False)
+    """Of the reset, for the first state of a demonstration."""
+
+    def lineage(self) -> list["Node"]:
+        """From the start of the episode to this node."""
+        nodes = [self]
+        while nodes[-1].parent is not None:
+            nodes.append(nodes[-1].parent)
+        return nodes[::-1]
+
+    def beats(self, other: "Node") -> bool:
+        """The better return, and then the fewer steps."""
+        return (self.total, -self.depth) > (other.total, -other.depth)
+
+    def earned_more_than(self, other: "Node") -> bool:
+        """Better, and not just by being sooner. It has found something, so what lies ahead may differ too."""
+        return self.total > other.total and self.depth >= other.depth
+
+    def __reduce__(self) -> tuple:
+        return Node, ()  # A copy of a model has no saved states, and a long chain would overflow the stack.
