@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from sb3_ttpo.buffers import DictTreeRolloutBuffer, TreeRolloutBuffer
-from sb3_ttpo.plots import draw_tree
+from sb3_ttpo.plots import draw_exploration, draw_tree
 from sb3_ttpo.presets import PAPER_SEARCH
 from sb3_ttpo.released import alias_moved_modules
 from sb3_ttpo.snapshots import (
@@ -37,6 +37,7 @@ __all__ = [
     "VecSnapshot",
     "__version__",
     "check_snapshots",
+    "draw_exploration",
     "draw_tree",
     "register_snapshot",
 ]

@@ -6,19 +6,27 @@ from typing import Any, Self, TypeVar, cast
 
 from sb3_ttpo import zips
 from sb3_ttpo.presets import DEFAULT_SEARCH, PAPER_SEARCH
-from sb3_ttpo.strategies.base import Strategy
 from sb3_ttpo.strategies.auto import Auto
+from sb3_ttpo.strategies.base import Strategy
 from sb3_ttpo.strategies.explore import Explore
 from sb3_ttpo.strategies.retry import Retry
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 # For each name that ``search=`` takes, where its settings differ from the default ones.
-_PRESETS: Mapping[str, Mapping[str, Any]] = {"auto": {}, "explore": {}, "peak": {}, "paper": PAPER_SEARCH, "off": {"max_searches": 0}}
+_PRESETS: Mapping[str, Mapping[str, Any]] = {
+    "auto": {},
+    "explore": {},
+    "peak": {},
+    "paper": PAPER_SEARCH,
+    "off": {"max_searches": 0},
+}
 
 
 def name_of(search: str | Strategy) -> str:
     """What a saved model calls a search."""
+    if type(search) is Explore:
+        return "explore"
     if isinstance(search, Strategy):
         return f"{type(search).__module__}.{type(search).__qualname__}"
     if not isinstance(search, str) or search not in _PRESETS:
@@ -43,6 +51,13 @@ def fills_in_search(init: _Function) -> _Function:
         init(*args, **{"search": search} | settings_of(search) | kwargs)
 
     return cast(_Function, filled)
+
+
+def _needs_code(name: str) -> ValueError:
+    return ValueError(
+        f"This model was trained with the strategy {name}, whose code a saved model does not hold. To train on, pass "
+        "an instance of it to load(search=...), or choose another search there."
+    )
 
 
 class SearchChoice:
@@ -76,13 +91,16 @@ class SearchChoice:
         elif name == "auto" and not isinstance(self._strategy, Auto):
             self._strategy = self._restored(Auto())
         elif name == "explore" and self._strategy is None:
-            self._strategy = self._restored(Explore())
+            self._strategy = self._restored(Explore(**self._saved_explore_settings()))
         elif self._strategy is None:
-            raise ValueError(
-                f"This model was trained with the strategy {name}, whose code a saved model does not hold. To train "
-                "on, pass an instance of it to load(search=...), or choose another search there."
-            )
+            raise _needs_code(name)
         return self._strategy
+
+    def _saved_explore_settings(self) -> dict[str, Any]:
+        settings = zips.unpack(vars(self)[zips.STATE])["settings"] if zips.STATE in vars(self) else {}
+        if settings.pop("cell", False):
+            raise _needs_code("Explore(cell=...)")
+        return settings
 
     def _restored(self, strategy: Strategy) -> Strategy:
         if zips.STATE in vars(self):
@@ -128,8 +146,9 @@ class SearchChoice:
             named = kwargs.keys() & DEFAULT_SEARCH.keys() - ({"max_searches"} if not model.max_searches else set())
             if named or ("max_searches" in saved and "search" not in saved):  # as before there was a `search`
                 vars(model)["search"] = "peak"
-        if saved.get("search") != vars(model)["search"]:
+        names = {saved.get("search"), vars(model)["search"]}
+        if len(names) > 1 and names != {"auto", "explore"}:  # Those two keep the same state.
             vars(model).pop(zips.STATE, None)  # It belongs to the search that was replaced.
-        elif model._strategy is not None and zips.STATE in vars(model):
-            model._strategy.load_state_dict(zips.unpack(vars(model).pop(zips.STATE)))
+        elif model._strategy is not None:
+            model._restored(model._strategy)
         return model

@@ -47,7 +47,9 @@ class TapeSegment:
 
     def save_last_state(self) -> Checkpoint:
         if self.ending != "paused" or not self.is_current:
-            raise RuntimeError("The env has moved on. Call save_last_state() in observe(), and only if ending='paused'.")
+            raise RuntimeError(
+                "The env has moved on. Call save_last_state() in observe(), and only if ending='paused'."
+            )
         return self.tape.simulator.save(self.env)
 
     def __len__(self) -> int:

@@ -73,7 +73,9 @@ class TorchEngine:
 
     def _evaluate(self, observations: Any, actions: th.Tensor, masks: Any) -> tuple[Any, ...]:
         actions = actions.long().flatten() if isinstance(self.policy.action_space, spaces.Discrete) else actions
-        return self.policy.evaluate_actions(observations, actions, **{"action_masks": masks} if self._is_maskable else {})
+        return self.policy.evaluate_actions(
+            observations, actions, **{"action_masks": masks} if self._is_maskable else {}
+        )
 
     def _imitation_loss(self, imitation: Imitation, batch_size: int) -> th.Tensor:
         rows, device = imitation.draw_rows(batch_size), self.policy.device

@@ -4,4 +4,15 @@ from sb3_ttpo.checkpoint import Checkpoint
 from sb3_ttpo.strategies.base import Examples, NewEpisode, Report, Restart, Segment, Step, Strategy, Task
 from sb3_ttpo.strategies.idle import IdleSearchWarning
 
-__all__ = ["Checkpoint", "Examples", "NewEpisode", "IdleSearchWarning", "Report", "Restart", "Segment", "Step", "Strategy", "Task"]
+__all__ = [
+    "Checkpoint",
+    "Examples",
+    "IdleSearchWarning",
+    "NewEpisode",
+    "Report",
+    "Restart",
+    "Segment",
+    "Step",
+    "Strategy",
+    "Task",
+]

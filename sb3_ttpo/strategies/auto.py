@@ -82,8 +82,8 @@ class Auto(Strategy):
         self.explore.forget_states()
 
     def state_dict(self) -> dict[str, Any]:
-        return {"reason": self._reason, "explore": self.explore.state_dict()} if self.chosen == "explore" else {}
+        return self.explore.state_dict() if self.chosen == "explore" else {}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.chosen, self._reason = "explore", state["reason"]
-        self.explore.load_state_dict(state["explore"])
+        self.chosen, self._reason = "explore", "the saved model was exploring"
+        self.explore.load_state_dict(state)

@@ -141,7 +141,7 @@ class Examples(NamedTuple):
     returns: np.ndarray
     """Discounted, from rewards that ``Task.scale_rewards`` has scaled."""
     action_masks: np.ndarray | None = None
-    weight: float = 0.5
+    weight: float = 1.0
     """Of their mean negative log-probability in the loss."""
 
 

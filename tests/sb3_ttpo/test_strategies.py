@@ -136,7 +136,8 @@ def test_a_trunk_that_is_paused_anywhere_is_joined_up_and_a_cut_branch_can_go_on
 
         def observe(self, segment):
             super().observe(segment)
-            self.cut = segment.end
+            is_cut = segment.restart and segment.ends_rollout and segment.ending == "paused"
+            self.cut = segment.save_last_state() if is_cut else None
 
         def next_start(self, env):
             return Restart(self.cut, 2) if self.cut else super().next_start(env)

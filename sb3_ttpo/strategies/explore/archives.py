@@ -16,6 +16,9 @@ BINS = 24
 MARGIN = 4  # further bins on each side, for what lies beyond the range seen so far
 MAX_FEATURES = 128
 MAX_PAIRS = 128
+# A cut is drawn by how often its draws have lately found a new cell of it, and at least this floor.
+YIELD_RATE, YIELD_FLOOR = 0.1, 0.02
+DRAW_VISITS = 5  # A draw counts as so many visits, or cells that are merely hard to hit would take them all.
 MAX_CELLS = 200_000
 
 
@@ -44,7 +47,7 @@ class Grid:
         self._first, self._second = np.array([*zip(singles, singles, strict=True), *pairs]).T
         self._side = BINS + 2 * MARGIN
         self._offsets = np.arange(len(self._first)) * self._side**2
-        self.size = len(self._first) * self._side**2
+        self.cuts, self.size = len(self._first), len(self._first) * self._side**2
 
     def __call__(self, observation: Observations, features: np.ndarray) -> np.ndarray:
         bins = ((features - self.low) / self._width + MARGIN).clip(0, self._side - 1).astype(int)
@@ -58,7 +61,7 @@ class Grid:
 class OwnCells:
     """Numbers the cells that the user's function names."""
 
-    size = MAX_CELLS
+    cuts, size = 1, MAX_CELLS
 
     def __init__(self, cell: Callable[[Observations], Any]):
         self._cell = cell
@@ -85,6 +88,8 @@ class CellArchive:
         self.cells = cells
         self._visits, self._totals = np.zeros(cells.size, np.float32), np.full(cells.size, -np.inf)
         self._depths, self._best = np.zeros(cells.size, np.int32), np.full(cells.size, None)
+        self._yields = np.ones(cells.cuts)  # for each cut, how often a draw from it has lately found one of its cells
+        self._last_cut: int | None = None
         self.cell_count = 0
 
     def offer(self, node: Node, observation: Observations, features: np.ndarray) -> bool:
@@ -93,7 +98,11 @@ class CellArchive:
         totals, depths = self._totals[cells], self._depths[cells]
         is_better = (node.total > totals) | ((node.total == totals) & (node.depth < depths))
         if is_kept := bool(is_better.any()):
-            self.cell_count += int((self._visits[cells] == 0).sum())
+            is_new = self._visits[cells] == 0
+            self.cell_count += int(is_new.sum())
+            if self._last_cut is not None and is_new[self._last_cut]:
+                self._yields[self._last_cut] += YIELD_RATE
+                self._last_cut = None
             has_earned_more = (node.total > totals) & (node.depth >= depths) & np.isfinite(totals)
             self._visits[cells[has_earned_more]] = 0  # see `Node.earned_more_than`
             won = cells[is_better]
@@ -103,10 +112,15 @@ class CellArchive:
 
     def draw(self, rng: np.random.Generator) -> Node | None:
         """The best state of a seldom visited cell."""
-        if not len(cells := self._occupied()):
+        is_occupied = (self._totals > -np.inf).reshape(self.cells.cuts, -1)
+        chances = np.cumsum(is_occupied.any(axis=1) * (self._yields + YIELD_FLOOR))
+        if not chances[-1]:
             return None
+        cut = self._last_cut = int(chances.searchsorted(rng.random() * chances[-1], side="right"))
+        self._yields[cut] *= 1 - YIELD_RATE
+        cells = cut * is_occupied.shape[1] + np.flatnonzero(is_occupied[cut])
         cell = cells[_draw_rare(self._visits[cells], rng)]
-        self._visits[cell] += 1
+        self._visits[cell] += DRAW_VISITS
         return self._best[cell]
 
     def _occupied(self) -> np.ndarray:
@@ -134,7 +148,7 @@ class CellArchive:
             features = features_of(node.checkpoint.observation)
             wider.offer(node, None, features)
             new_cells[node] = grid(None, features)
-        cells_in_a_cut = grid.size // len(grid(None, grid.low))
+        cells_in_a_cut = grid.size // grid.cuts
         carried = np.zeros_like(wider._visits)
         for cell in self._occupied():
             carried[new_cells[self._best[cell]][cell // cells_in_a_cut]] += self._visits[cell]

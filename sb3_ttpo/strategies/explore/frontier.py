@@ -39,6 +39,7 @@ class Frontier:
         """Take note of a state. Returns whether it must be saved."""
         features, cells_before = features_of(observation), self.archive.cell_count
         self._survey.add(features, is_start=node is self.root)
+        self.steps_since_find += 1
         is_kept = self.archive.offer(node, observation, features)
         self.steps_since_new_cell = 0 if self.archive.cell_count > cells_before else self.steps_since_new_cell + 1
         return is_kept

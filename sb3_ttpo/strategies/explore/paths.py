@@ -6,14 +6,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sb3_ttpo.observations import Observations, take
+from sb3_ttpo.strategies.base import Examples, Task
 from sb3_ttpo.strategies.explore.features import features_of
 from sb3_ttpo.strategies.explore.trails import Node, Steps
 from sb3_ttpo.strategies.returns import Returns
+from ttpo_core.discounting import discounted_sums
 
 CLEAR_GAIN = 0.1  # as a share of the best gain that is known
 MAX_PATHS = 1000
 MAX_PRACTISED = 50
 FIRST_REACH = 4
+MAX_EXAMPLES = 4096
 
 
 class Episode(NamedTuple):
@@ -28,6 +31,14 @@ class Episode(NamedTuple):
     timestep: int
     """When it was found."""
 
+    @classmethod
+    def ending_in(cls, leaf: Node, timestep: int) -> "Episode":
+        steps = leaf.way_here()
+        return cls(steps.actions, leaf.total, steps.inputs, leaf.lineage()[0].seed, timestep)
+
+    def is_beaten_by(self, leaf: Node) -> bool:
+        return leaf.beats(Node(self.total_reward, len(self.actions)))
+
 
 @dataclass(eq=False)
 class Path:
@@ -40,6 +51,8 @@ class Path:
     """The saved states along it. Empty once it is only imitated."""
     reach: float = FIRST_REACH
     """How many steps before its end practice starts."""
+    difficulty: float = 1.0
+    """From 1 down to nearly 0, as practice succeeds with the reach at its greatest."""
     lessons: np.ndarray = field(init=False)
     """The steps to imitate. One whose observation comes again later only led in a circle."""
 
@@ -62,10 +75,17 @@ class Path:
         depth = len(self) - rng.uniform(self.reach / 2, self.reach)
         return min(self.starts, key=lambda node: abs(node.depth - depth))
 
-    def note_practice(self, has_succeeded: bool) -> None:
-        """The start settles where about one try in five succeeds."""
-        stride = max(1.0, self.reach / 40)
-        self.reach = min(max(self.reach + (8 * stride if has_succeeded else -2 * stride), 2), len(self))
+    def note_practice(self, start: Node, end: Node, is_finished: bool, returns: Returns) -> bool:
+        """Returns whether the practice succeeded: it gained at least half of what the path gains from the same state."""
+        at_start = returns.gain(start.total, start.depth, is_finished=False)
+        gain = returns.gain(end.total, end.depth, is_finished)
+        has_succeeded = gain - at_start >= (self.gain(returns) - at_start) / 2
+        is_mastered = has_succeeded and self.reach >= len(self)
+        self.difficulty += 0.3 * ((0.02 if is_mastered else 1) - self.difficulty)
+        # With these strides, the start settles where about one try in five succeeds.
+        stride = max(1.0, self.reach / 40) * (8 if has_succeeded else -2)
+        self.reach = min(max(self.reach + stride, 2), len(self))
+        return has_succeeded
 
 
 class Paths:
@@ -75,7 +95,10 @@ class Paths:
         self.by_root: dict[object, Path] = {}
         self.ahead: list[Path] = []
         """Those that clearly beat the policy. The others wait, in case it falls back."""
+        self.level: list[Path] = []
+        """Those that are at least as good as the policy."""
         self.best_gain = 0.0
+        self._practised: list[Path] = []
         self._returns = returns
 
     def __len__(self) -> int:
@@ -96,17 +119,39 @@ class Paths:
         old = self.by_root.get(root)
         if old is not None and (old.gain(self._returns), -len(old)) >= (gain, -leaf.depth):
             return False
-        steps = Steps.joined([node.steps for node in lineage if node.steps is not None])
-        path = Path(steps, leaf.total, is_finished, [node for node in lineage[:-1] if node.checkpoint is not None])
+        path = Path(
+            leaf.way_here(), leaf.total, is_finished, [node for node in lineage[:-1] if node.checkpoint is not None]
+        )
         path.reach = min(len(path), FIRST_REACH if old is None else old.reach)
         self.best_gain = max(self.best_gain, gain)
-        self.by_root.pop(root, None)
+        if old is not None:
+            del self.by_root[root]
+            old.starts = []
         self.by_root[root if path.starts else object()] = path
         self.ahead = [each for each in self.ahead if each is not old] + [path]
+        self._practised = [each for each in self.ahead if each.starts]
         return True
 
     def practised(self, env: int | None = None) -> list[Path]:
-        return [path for path in self.ahead if path.starts and env in (None, path.env)]
+        return [path for path in self._practised if path.starts and env in (None, path.env)]
+
+    def draw_for_practice(self, env: int, rng: np.random.Generator) -> Path:
+        paths = self.practised(env)
+        chances = np.cumsum([path.difficulty for path in paths])
+        return paths[chances.searchsorted(rng.random() * chances[-1])]
+
+    def best(self) -> Path:
+        return max(self.ahead, key=lambda path: path.gain(self._returns))
+
+    def examples(self, task: Task, weight: float) -> Examples | None:
+        """Steps of the paths that are ahead. If none is, those that are level keep the policy from falling back."""
+        paths, pieces, count = self.ahead or self.level, [], 0
+        for path in (paths[index] for index in task.rng.permutation(len(paths))):
+            returns = discounted_sums(task.scale_rewards(path.steps.rewards).astype(float), task.gamma)
+            pieces.append(path.steps._replace(rewards=returns).at(path.lessons))
+            if (count := count + len(path.lessons)) >= MAX_EXAMPLES:
+                break
+        return Examples(*Steps.joined(pieces), weight=weight) if pieces else None
 
     def review(self) -> None:
         """Drop the oldest paths beyond the limits, and see which of the others are still ahead of the policy."""
@@ -116,6 +161,8 @@ class Paths:
         self.best_gain = max([0.0, *gains.values()])
         bar = self._bar
         self.ahead = [path for path, gain in gains.items() if gain > bar]
+        self._practised = [path for path in self.ahead if path.starts]
+        self.level = [path for path, gain in gains.items() if gain > -bar / 10]
 
     def with_states(self) -> list[Path]:
         return [path for path in self.by_root.values() if path.starts]
@@ -136,4 +183,6 @@ class Paths:
 
     def load_state_dict(self, state: list[dict[str, Any]]) -> None:
         for each in state:
-            self.by_root[object()] = Path(Steps(*map(each.get, Steps._fields)), each["total"], each["is_finished"])
+            self.by_root[object()] = Path(
+                Steps(*(each[name] for name in Steps._fields)), each["total"], each["is_finished"]
+            )

@@ -61,6 +61,9 @@ class Node:
             nodes.append(nodes[-1].parent)
         return nodes[::-1]
 
+    def way_here(self) -> Steps:
+        return Steps.joined([node.steps for node in self.lineage() if node.steps is not None])
+
     def beats(self, other: "Node") -> bool:
         """The better return, and then the fewer steps."""
         return (self.total, -self.depth) > (other.total, -other.depth)

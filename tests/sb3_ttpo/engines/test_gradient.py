@@ -7,7 +7,7 @@ import pytest
 import torch as th
 
 from sb3_ttpo import TTPO
-from sb3_ttpo.engines import NumpyEngine, Objective, TorchEngine
+from sb3_ttpo.engines import Imitation, NumpyEngine, Objective, TorchEngine
 from tests.sb3_ttpo.helpers import ACTION_SPACES, assert_same_weights, noise_env
 
 ARCHITECTURES = {
@@ -108,3 +108,25 @@ def test_updates_give_the_same_parameters_and_adam_state_on_either_path_or_both(
         states = [each.policy.optimizer.state_dict()["state"] for each in (model, models[0])]
         assert states[0][0]["step"] == 18
         th.testing.assert_close(*states, rtol=1e-3, atol=1e-6)
+
+
+@pytest.mark.parametrize("actions", ACTION_SPACES)
+def test_imitation_adds_the_gradient_of_the_negative_log_probability_on_both_paths(actions):
+    def gradient():
+        return th.cat([p.grad.flatten() if p.grad is not None else 0 * p.flatten() for p in policy.parameters()])
+
+    model = model_with_data(actions, "unlike", th.nn.Tanh, learning_rate=0)
+    policy, buffer = model.policy, model.rollout_buffer
+    imitation = Imitation(2 * buffer.observations[:1, 0], buffer.actions[:1, 1].astype(np.float32), None, weight=0.7)
+    action = th.as_tensor(imitation.actions)
+    _, log_prob, _ = policy.evaluate_actions(
+        th.as_tensor(imitation.observations), action[0] if actions == "discrete" else action
+    )
+    (-0.7 * log_prob.sum()).backward()
+    expected = gradient().detach()
+    for engine in (TorchEngine, NumpyEngine):
+        gradients = []
+        for each in (imitation, None):
+            run_epochs(engine, model, replace(OBJECTIVE, imitation=each), 1)
+            gradients.append(gradient())
+        th.testing.assert_close(gradients[0] - gradients[1], expected, atol=1e-5, rtol=0)
