@@ -12,6 +12,7 @@ from benchmarks.control.confirm import confirm_details
 from benchmarks.control.dropped import dropped_table
 from benchmarks.control.gains import gain_tables
 from benchmarks.control.results import Results
+from benchmarks.control.sparse_report import sparse_tables
 from benchmarks.control.store import Store
 from benchmarks.control.suites import GRID_TASKS, MUJOCO_TASKS, SUITES
 from benchmarks.control.tasks import ATARI_TASKS
@@ -160,7 +161,10 @@ def _curves(results: Results, envs: list[str], arms: list[Arm], folder: Path, su
 
 
 def write_report(store: Store, page: Path, atari_scores: Path | None = None) -> str:
-    """Put the tables into a Markdown page and the plots into ``img`` beside it. Returns the tables."""
+    """Put the tables into a Markdown page and the plots into ``img`` beside it. Returns the tables.
+
+    Those of the tasks with rare rewards go into ``explore.md`` beside it.
+    """
     scores = None if atari_scores is None else read_scores(atari_scores)
     budgets = sorted({int(row["steps"]) for row in store.rows()}, reverse=True)
     if not budgets:
@@ -176,4 +180,6 @@ def write_report(store: Store, page: Path, atari_scores: Path | None = None) -> 
     sections += [*gain_tables(store, "confirm"), *confirm_details(store, images)]
     text = "\n\n".join(sections) + "\n"
     publish(page, "control", text)
+    for suite, sparse_table in sparse_tables(store):
+        publish(page.with_name("explore.md"), suite, sparse_table)
     return text

@@ -123,6 +123,8 @@ def make_sparse_env(name: str, layout_seed: int) -> gym.Env:
         return Success(CartpoleSwingup(), lambda total, best: total >= 500)
     if name.startswith("DeepSea"):
         env = DeepSea(int(name.removeprefix("DeepSea")), layout_seed)
+    elif name.startswith("MountainCar"):
+        env = gym.make(name)
     elif name.startswith("MiniGrid"):
         require("sparse", "minigrid")
         env = OneHotView(gym.make(f"minigrid:{name}", disable_env_checker=True))

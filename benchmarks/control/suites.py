@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from benchmarks.control.tasks import ATARI_TASKS, SPARSE_DEV_STEPS
-from benchmarks.control.variants import BONUSES, DEFAULT, GRID, VARIANTS
+from benchmarks.control.tasks import ATARI_TASKS, PLAIN_TASKS, SPARSE_CHECK_TASKS, SPARSE_DEV_STEPS, SPARSE_TEST_TASKS
+from benchmarks.control.variants import BONUSES, DEFAULT, GRID, PARTS, SPARSE, VARIANTS
 
 MUJOCO_TASKS = ("Hopper-v4", "Walker2d-v4", "HalfCheetah-v4", "Ant-v4", "Humanoid-v4")
 GRID_TASKS = ("Hopper-v4", "Humanoid-v4")
@@ -65,6 +65,11 @@ SUITES = {
     "pilot": Suite(CONFIRM_TASKS, _named("ppo"), seeds=2, steps=500_000, first_seed=100),
     "confirm": Suite(CONFIRM_TASKS, _named("ppo") | {"default": DEFAULT}, seeds=10, steps={}),  # see budgets.py
     "bonus_tuning": Suite(tuple(SPARSE_DEV_STEPS), BONUSES, seeds=2, steps=SPARSE_DEV_STEPS, first_seed=100),
+    "sparse_dev": Suite(tuple(SPARSE_DEV_STEPS), SPARSE, seeds=3, steps=SPARSE_DEV_STEPS),
+    "sparse_check": Suite(SPARSE_CHECK_TASKS, SPARSE, seeds=5, steps=100_000),
+    "sparse_plain": Suite(tuple(PLAIN_TASKS), {name: SPARSE[name] for name in ("default", "ppo")}, 5, PLAIN_TASKS),
+    "sparse_parts": Suite(("PointMaze_Medium-v3", "MiniGrid-KeyCorridorS3R3-v0"), PARTS, seeds=3, steps=60_000),
+    "sparse_test": Suite(SPARSE_TEST_TASKS, SPARSE, seeds=5, steps=1_500_000),
 }
 
 

@@ -81,7 +81,8 @@ SPARSE_TEST_TASKS = (
     "CartpoleSwingupSparse",
     "AdroitHandDoorSparse-v1",
 )
-SPARSE_TASKS = (*SPARSE_DEV_STEPS, *SPARSE_TEST_TASKS)
+SPARSE_CHECK_TASKS = ("MountainCarContinuous-v0", "MiniGrid-DoorKey-8x8-v0", "MiniGrid-ObstructedMaze-1Dlhb-v0")
+SPARSE_TASKS = (*SPARSE_DEV_STEPS, *SPARSE_CHECK_TASKS, *SPARSE_TEST_TASKS)
 # SB3's defaults. With discrete actions, an entropy bonus keeps the baselines exploring.
 _SPARSE_DISCRETE = Task(_MLP | {"ent_coef": 0.01}, n_envs=1)
 _SPARSE_CONTINUOUS = Task(_MLP, n_envs=1, normalize=True)

@@ -12,7 +12,7 @@ from benchmarks.control.equal_time import train_for
 from benchmarks.control.scoring import RandomPolicy, SampledPolicy, score
 from benchmarks.control.suites import Run
 from benchmarks.control.tasks import make_env, task_of
-from sb3_ttpo import TTPO
+from sb3_ttpo import TTPO, Explore
 
 CURVE_POINTS = 50
 TAIL_UPDATES = 100  # the paper's tail is its last 100 logged points
@@ -61,6 +61,8 @@ def execute(run: Run) -> tuple[dict[str, Any], np.ndarray]:
     task, search = task_of(run.env), dict(run.search or {})
     env = make_env(run.env, task.n_envs, run.seed, layout_seed=run.seed, bonus=search.pop("bonus", None))
     log, equal_time = EpisodeLog(), search.pop("equal_time", False)
+    if "explore" in search:
+        search["search"] = Explore(**search.pop("explore"))
     model = (PPO if run.search is None else TTPO)(env=env, seed=run.seed, **task.ppo, **search)
     started, cpu_started = time.perf_counter(), time.process_time()
     model.learn(run.steps, log)

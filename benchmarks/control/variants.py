@@ -27,7 +27,7 @@ VARIANTS: dict[str, dict[str, Any]] = {
     | {"backup": "none", "branch_weighting": False},
 }
 
-# The winner of "dev", frozen for "confirm", and TTPO's defaults.
+# The winner of "dev", frozen for "confirm", and the settings of search="peak".
 # "equal_time" also trains SB3's PPO for as long as the run took.
 DEFAULT = VARIANTS["restarts_peaks"] | {"equal_time": True}
 
@@ -46,6 +46,15 @@ NO_SEARCH = {"max_searches": 0}
 # "bonus" holds the arguments of ``CountBonus``.
 BONUSES = {
     f"{'episodic' if episodic else 'global'}_{size}": NO_SEARCH | {"bonus": {"size": size, "episodic": episodic}}
-    for size in (0.001, 0.005, 0.03)
+    for size in (0.0003, 0.001, 0.005, 0.03)
     for episodic in (True, False)
+}
+# The bonus is the best of the suite "bonus_tuning". "default" is whatever the library does at the row's commit.
+SPARSE: dict[str, dict[str, Any]] = {"default": {}, "ppo": NO_SEARCH, "bonus": BONUSES["episodic_0.001"]}
+# "explore" holds the arguments of ``Explore``.
+PARTS = {
+    "all_parts": {"explore": {}},
+    "no_practice": {"explore": {"practise": False}},
+    "no_imitation": {"explore": {"imitation": 0}},
+    "one_cell": {"explore": {"cell": len}},  # Every observation has one length, so no state is rarer than another.
 }

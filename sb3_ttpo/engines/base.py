@@ -17,7 +17,10 @@ class Imitation(NamedTuple):
     actions: np.ndarray
     action_masks: np.ndarray | None
     weight: float
-    """Each minibatch adds this, times the mean negative log-probability of some of the steps, to its loss."""
+    """Each minibatch adds this, times the mean negative log-probability of some of the steps, to its loss.
+
+    That leaves ``log_std`` alone. A few paths are soon learned by heart, and the policy would then stop varying.
+    """
 
     def draw_rows(self, batch_size: int) -> np.ndarray:
         return np.random.randint(len(self.actions), size=max(1, batch_size // 2))

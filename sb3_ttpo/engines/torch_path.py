@@ -1,5 +1,7 @@
 """The ``Engine`` that serves every policy."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,19 @@ from sb3_ttpo.buffers import TreeRolloutBuffer
 from sb3_ttpo.engines.base import Act, Epoch, Imitation, Objective
 from sb3_ttpo.observations import Observations, take
 from ttpo_core import clipped_policy_loss, clipped_value_loss, weighted_mean, whiten
+
+
+@contextmanager
+def _frozen(parameter: Any) -> Iterator[None]:
+    """What is computed inside this block passes no gradient to the parameter, if there is one."""
+    if not isinstance(parameter, th.Tensor) or not parameter.requires_grad:
+        yield
+        return
+    parameter.requires_grad_(False)
+    try:
+        yield
+    finally:
+        parameter.requires_grad_(True)
 
 
 class TorchEngine:
@@ -81,7 +96,8 @@ class TorchEngine:
         rows, device = imitation.draw_rows(batch_size), self.policy.device
         observations = obs_as_tensor(take(imitation.observations, rows), device)
         masks = None if imitation.action_masks is None else imitation.action_masks[rows]
-        _, log_probs, _ = self._evaluate(observations, th.as_tensor(imitation.actions[rows], device=device), masks)
+        with _frozen(getattr(self.policy, "log_std", None)):
+            _, log_probs, _ = self._evaluate(observations, th.as_tensor(imitation.actions[rows], device=device), masks)
         return -imitation.weight * log_probs.mean()
 
     def loss(self, batch: Any, objective: Objective) -> tuple[th.Tensor, th.Tensor]:

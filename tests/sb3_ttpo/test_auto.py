@@ -30,7 +30,7 @@ from tests.sb3_ttpo.test_choice import saved
     ],
 )
 def test_it_chooses_by_what_it_sees_and_says_why(env, chosen, reason, capsys):
-    env = VecNormalize(make_vec_env(env, seed=0))
+    env = VecNormalize(make_vec_env(env, seed=0), norm_obs=env != "FrozenLake8x8-v1")
     model = TTPO("MlpPolicy", env, verbose=1, **QUICK | {"n_steps": 1024, "n_epochs": 1}).learn(3072)
     last_choice = [line for line in capsys.readouterr().out.splitlines() if line.startswith("TTPO chose")][-1]
     assert model.strategy.chosen == chosen

@@ -39,7 +39,7 @@ def test_a_bare_ttpo_opens_a_lock_that_ppo_never_opens_and_then_stops_searching(
     rows = record_logs(model)
     model.learn(12_000)
     assert score(model) >= 0.9
-    assert [rows[0]["search/strategy"], rows[-1]["search/strategy"]] == ["peak", "explore"]
+    assert [rows[0]["search/strategy"], rows[-1]["search/strategy"]] == ["off", "explore"]
     assert max(row["search/branch_share"] for row in rows) > 0.7
     assert np.mean([row["search/branch_share"] for row in rows[-4:]]) < 0.15
     found = next(number for number, row in enumerate(rows) if row.get("search/best_return") == 1)
@@ -56,7 +56,8 @@ def test_each_action_of_a_cell_is_tried_once_before_any_is_repeated(monkeypatch)
         if callback.locals["in_branch"][0] and model.strategy.best_episode.total_reward == 0:
             tries.append((callback.locals["obs_tensor"].argmax().item(), callback.locals["clipped_actions"].item()))
 
-    model = TTPO("MlpPolicy", Lock(40), search="explore", **QUICK).learn(1024, Hook(note))
+    model = TTPO("MlpPolicy", Lock(40), search="explore", **QUICK)
+    model.learn(1024, Hook(note))
     assert model.strategy.best_episode.actions.tolist() == list(Lock(40).code)
     assert len(tries) - 1 <= len(set(tries)) <= 40 * 3  # The first step, from the reset, is a random one.
 
@@ -149,14 +150,17 @@ def test_a_demonstration_is_played_from_its_seed_and_practised():
 
     actions, env = np.ones((29, 1)), make_vec_env(Shuffled, 3)
     model = TTPO(
-        "MlpPolicy", env, search=Explore(demonstrations=[(7, actions), (8, actions)]), **QUICK | {"n_steps": 16}
+        "MlpPolicy",
+        env,
+        search=Explore(demonstrations=[(7, actions), (8, actions)]),
+        **QUICK | {"n_steps": 16, "batch_size": 48},
     )
     rows = record_logs(model)
     best = model.learn(48 * 2).strategy.best_episode
     assert best.seed == 7
     np.testing.assert_array_equal(best.observations, play(Shuffled(), actions, seed=7)[1])
     assert [(path.env, len(path.starts)) for path in model.strategy.paths.practised()] == [(0, 29), (1, 29)]
-    model.learn(2048, reset_num_timesteps=False)
+    model.learn(6000, reset_num_timesteps=False)
     assert max(row.get("search/practice_reach", 0) for row in rows) > 0.5
     # Neither the seeds nor the resets have reached a trunk.
     assert {episode["l"] for episode in model.ep_info_buffer if not episode["r"]} <= {100}
@@ -244,7 +248,8 @@ def test_training_can_be_stopped_copied_or_evaluated_at_any_step(make_env):
         model.learn(10_000, Hook(lambda callback, stop=stop: callback.n_calls < stop), reset_num_timesteps=False)
     model = deepcopy(model)
     model.learn(2048, Hook(lambda callback: callback.n_calls % 97 or model.env.reset()), reset_num_timesteps=False)
-    assert (paths := model.strategy.paths.by_root.values())
+    paths = model.strategy.paths.by_root.values()
+    assert paths
     for path in paths:
         assert play(make_env(), path.steps.actions)[0] == path.total == 1
 

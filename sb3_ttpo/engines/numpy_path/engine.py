@@ -110,6 +110,8 @@ class NumpyEngine:
     def _imitating(self, imitation: Imitation, objective: Objective) -> Callable[[float], None]:
         """The optimiser's step, with the gradient of imitation added to the minibatch's."""
         actions, gradient = imitation.actions.astype(self._action_type, copy=False), self._network.flat.gradient
+        log_std = getattr(self.policy, "log_std", None)
+        log_std_places = [place for parameter, place in self._network.flat.places if parameter is log_std]
 
         def step(max_grad_norm: float) -> None:
             rows, of_minibatch = imitation.draw_rows(objective.batch_size), gradient.copy()
@@ -117,6 +119,8 @@ class NumpyEngine:
             self._distribution.evaluate(outputs, actions[rows])
             slopes = np.full(len(rows), -imitation.weight / len(rows), dtype=np.float32)
             self._network.backward(self._distribution.backward(slopes, None), np.zeros_like(values))
+            for place in log_std_places:
+                gradient[place] = 0
             np.add(gradient, of_minibatch, out=gradient)
             self._adam.step(max_grad_norm)
 

@@ -77,7 +77,7 @@ class Explorers:
         frontier.has_replayed = True
         if self.survey.starts_vary():
             return None
-        return Run("own", frontier.root, len(path), self.actors.replaying(path.steps.actions), frontier, saves_all=True)
+        return Run("own", frontier.root, len(path), self.actors.replaying(path.steps.actions), frontier, saves_every=1)
 
     def note_find(self, env: int, has_reached_a_goal: bool) -> None:
         frontier, self.has_seen_all = self.frontiers[env], False

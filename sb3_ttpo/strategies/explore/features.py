@@ -74,8 +74,8 @@ class Survey:
             return True
         return len({row.tobytes() for row in self._recent}) < len(self._recent) / 2
 
-    def starts_vary(self) -> bool:
-        """Whether some feature differs between first observations by a good part of its whole range."""
+    def starts_vary(self, tolerance: float = 0.2) -> bool:
+        """Whether some feature differs between first observations by more than this share of its whole range."""
         self.measure()
         spread = np.ptp(np.array(self._starts, dtype=np.float32), axis=0) if self._starts else 0
-        return bool(np.any(spread > 0.2 * (self.high - self.low)))
+        return bool(np.any(spread > tolerance * (self.high - self.low)))

@@ -76,7 +76,7 @@ class Path:
         return min(self.starts, key=lambda node: abs(node.depth - depth))
 
     def note_practice(self, start: Node, end: Node, is_finished: bool, returns: Returns) -> bool:
-        """Returns whether the practice succeeded: it gained at least half of what the path gains from the same state."""
+        """Returns whether it succeeded, by gaining at least half of what the path gains from the same state."""
         at_start = returns.gain(start.total, start.depth, is_finished=False)
         gain = returns.gain(end.total, end.depth, is_finished)
         has_succeeded = gain - at_start >= (self.gain(returns) - at_start) / 2
@@ -149,7 +149,7 @@ class Paths:
         for path in (paths[index] for index in task.rng.permutation(len(paths))):
             returns = discounted_sums(task.scale_rewards(path.steps.rewards).astype(float), task.gamma)
             pieces.append(path.steps._replace(rewards=returns).at(path.lessons))
-            if (count := count + len(path.lessons)) >= MAX_EXAMPLES:
+            if (count := count + len(path.lessons)) >= min(MAX_EXAMPLES, 2 * task.n_steps * task.n_envs):
                 break
         return Examples(*Steps.joined(pieces), weight=weight) if pieces else None
 

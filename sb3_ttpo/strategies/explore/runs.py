@@ -24,7 +24,8 @@ class Run:
     """Where its states are offered, if it explores."""
     path: Path | None = None
     """What it practises."""
-    saves_all: bool = False
+    saves_every: int = 0
+    """How many steps apart it saves states, besides those that the frontier wants. 0 for never."""
     demonstration: int | None = None
     tip: Node = field(init=False)
     """Where its next segment begins."""
@@ -41,7 +42,7 @@ class Run:
 
     def arrive(self, step: Step, env: int) -> bool:
         """The env is about to act in the segment's next state. Returns whether to save that state."""
-        if self.frontier is None and not self.saves_all:
+        if self.frontier is None and not self.saves_every:
             return False
         self._step += 1
         self._total = self._total + step.rewards[env] if self._step else self.tip.total
@@ -49,7 +50,8 @@ class Run:
         if node.checkpoint is not None:  # The segment starts from here.
             return False
         is_filed = self.frontier is not None and self.frontier.offer(node, take(step.observations, env))
-        if is_kept := is_filed or self.saves_all or not node.depth:
+        is_due = bool(self.saves_every) and node.depth % self.saves_every == 0
+        if is_kept := is_filed or is_due or not node.depth:
             self._kept[self._step] = node
         return is_kept
 

@@ -23,9 +23,10 @@ from ttpo_core.checks import check_count, check_flag, is_number_in
 TRUNK_STEPS = 256  # at a time, so that search need not wait for the end of a long episode
 MAX_TRUNK_EPISODE = 10_000  # The steps of a longer one are not remembered.
 SURVEY_STEPS = 200  # that the trunks take before exploring begins
+PRACTICE_SAVES = 8  # steps apart, so that a practice that does better than its path can take its place
 REVIEW_STEPS = 1024  # between two reviews of the paths, the shares and the memory
-# Where starts vary, a path is right only with hindsight, and a policy that follows it closely can't mend a mistake.
-VARIED_IMITATION = 0.15
+# Unless every episode has the very same start, a policy that follows the paths closely can't mend a mistake.
+VARIED_IMITATION = 0.12
 _SETTINGS = ("demonstrations", "share", "steps", "practise", "imitation", "max_states", "max_megabytes")
 
 
@@ -110,8 +111,8 @@ class Explore(Strategy):
         if self._unreviewed >= REVIEW_STEPS:
             self.paths.review()
             keep_within(self._explorers.frontiers.values(), self.paths, self.max_states, self.max_megabytes * 2**20)
-            self._shares.review(self.returns, self.paths, self._explorers.has_seen_all, self._unreviewed)
-            self._starts_vary, self._unreviewed = self._explorers.survey.starts_vary(), 0
+            self._starts_vary, steps, self._unreviewed = self._explorers.survey.starts_vary(), self._unreviewed, 0
+            self._shares.review(self.returns, self.paths, self._explorers.has_seen_all, self._starts_vary, steps)
 
     def trunk_steps(self, env: int) -> int:
         return TRUNK_STEPS
@@ -128,14 +129,20 @@ class Explore(Strategy):
             number = self._unplayed.pop(0)
             seed, actions = self.demonstrations[number]
             act = explorers.actors.replaying(actions)
-            return Run("demonstration", Node(seed=seed), len(actions), act, saves_all=True, demonstration=number)
+            return Run("demonstration", Node(seed=seed), len(actions), act, saves_every=1, demonstration=number)
         kind = self._shares.due(self._practice_need(env))
         if kind == "trunk" or explorers.survey.count < SURVEY_STEPS:
             return None
         if kind == "practice":
             path = paths.draw_for_practice(env, self._task.rng)
             start = path.draw_start(self._task.rng)
-            return Run(kind, start, 20 + 2 * (len(path) - start.depth), path=path)
+            return Run(
+                kind,
+                start,
+                20 + 2 * (len(path) - start.depth),
+                path=path,
+                saves_every=0 if self._starts_vary else PRACTICE_SAVES,
+            )
         lacks_a_path = paths.ahead and not self._starts_vary and not paths.practised(env)
         return (explorers.replay(env, paths.best()) if lacks_a_path else None) or explorers.next_run(env, kind)
 
@@ -184,8 +191,11 @@ class Explore(Strategy):
             self.best_episode = Episode.ending_in(leaf, self._timestep)
         if run.path is not None:
             self._practice_results.append(run.path.note_practice(run.start, leaf, is_finished, self.returns))
-            return
+            if not run.saves_every:
+                return
         is_find = self.paths.offer(leaf, is_finished)
+        if is_find and run.kind == "trunk":
+            self._shares.note_ordinary_find()
         if run.demonstration is not None:
             check_played(run.demonstration, run.steps_left, leaf.total, is_find)
         if is_find and run.frontier is not None:
@@ -201,7 +211,8 @@ class Explore(Strategy):
             figures["practice_reach"] = float(np.mean([path.reach / len(path) for path in practised]))
             figures["practice_success"] = float(np.mean(self._practice_results))
         # On a noisy env, a path's return owes much to luck, and its actions may be no better than any others.
-        weight = self.imitation * self._task.check.deterministic * (VARIED_IMITATION if self._starts_vary else 1)
+        weight = self.imitation * self._task.check.deterministic
+        weight *= VARIED_IMITATION if self._explorers.survey.starts_vary(tolerance=0) else 1
         return Report(figures, imitate=self.paths.examples(self._task, weight) if weight else None)
 
     def state_dict(self) -> dict[str, Any]:

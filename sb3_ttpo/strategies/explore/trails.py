@@ -32,7 +32,8 @@ class Steps(NamedTuple):
 
     def at(self, rows: slice | np.ndarray) -> "Steps":
         """A copy of some of the steps."""
-        return Steps(*(None if column is None else take(column, rows) for column in self))
+        masks = None if self.action_masks is None else take(self.action_masks, rows)
+        return Steps(take(self.inputs, rows), take(self.actions, rows), take(self.rewards, rows), masks)
 
     @property
     def nbytes(self) -> int:

@@ -123,6 +123,8 @@ def test_imitation_adds_the_gradient_of_the_negative_log_probability_on_both_pat
         th.as_tensor(imitation.observations), action[0] if actions == "discrete" else action
     )
     (-0.7 * log_prob.sum()).backward()
+    if hasattr(policy, "log_std"):
+        policy.log_std.grad.zero_()
     expected = gradient().detach()
     for engine in (TorchEngine, NumpyEngine):
         gradients = []

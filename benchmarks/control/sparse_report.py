@@ -1,0 +1,37 @@
+"""The tables of the suites with rare rewards."""
+
+from collections.abc import Iterator
+
+from benchmarks import statistics
+from benchmarks.control.results import Results
+from benchmarks.control.store import Store
+from benchmarks.control.suites import SUITES
+from benchmarks.markdown import table
+
+# For each suite, the figure that it is judged by.
+FIGURES = dict.fromkeys(("sparse_dev", "sparse_check", "sparse_test", "sparse_parts"), "success_rate")
+FIGURES["sparse_plain"] = "eval_return"
+
+
+def sparse_tables(store: Store) -> Iterator[tuple[str, str]]:
+    """The name and the table of each suite that has runs. A cell is the mean over seeds, with its 95% interval."""
+    for name, figure in FIGURES.items():
+        suite, rows, columns = SUITES[name], [], []
+        for env, steps in suite.budgets().items():
+            runs = [Results(store, steps).column(name, env, variant, figure) for variant in suite.variants]
+            if all(map(len, runs)):
+                cells = [_cell(statistics.mean(each), figure) for each in runs]
+                seeds = "/".join(dict.fromkeys(str(len(each)) for each in runs))
+                rows.append([env.removeprefix("plain/"), f"{steps:,}", seeds, *cells])
+                columns.append(runs)
+        if len(rows) > 1 and figure == "success_rate":
+            means = [statistics.bootstrap(strata, statistics.mean_of_tasks) for strata in zip(*columns, strict=True)]
+            rows.append(["mean", "", "", *(f"{mean:.2f}" for mean in means)])
+        if rows:
+            yield name, table(["task", "steps", "seeds", *(f"`{variant}`" for variant in suite.variants)], rows)
+
+
+def _cell(estimate: statistics.Estimate, figure: str) -> str:
+    if figure == "success_rate":  # Student's interval can reach past what a rate can be.
+        return f"{estimate._replace(low=max(estimate.low, 0), high=min(estimate.high, 1)):.2f}"
+    return f"{estimate:.2f}" if abs(estimate.value) <= 1 else f"{estimate:.0f}"
