@@ -11,6 +11,7 @@ unexport PYTHONDONTWRITEBYTECODE
 
 demo: $(VENV)/has-mujoco $(VENV)/has-plots
 	$(BIN)/python examples/demo.py
+	$(BIN)/python examples/demo_maze.py
 
 demo-llm: $(VENV)/has-llm $(VENV)/has-plots
 	$(BIN)/python examples/demo_llm.py

@@ -15,9 +15,9 @@ from stable_baselines3.common.env_util import make_atari_env, make_vec_env
 from stable_baselines3.common.vec_env import VecEnv, VecFrameStack, VecNormalize
 
 TTPO_VARIANTS: dict[str, dict[str, Any]] = {
-    "ttpo": {},
+    "ttpo": {"search": "peak"},
     "ttpo_no_search": {"max_searches": 0},
-    "ttpo_torch": {"fast_mlp": False},
+    "ttpo_torch": {"search": "peak", "fast_mlp": False},
 }
 
 

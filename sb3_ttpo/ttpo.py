@@ -14,11 +14,12 @@ from sb3_ttpo.strategies import Strategy
 
 
 class TTPO(TreeSearchAlgorithm, PPO):
-    """PPO that returns to the state where an episode went wrong, tries again, and learns from the resulting tree.
+    """PPO that returns to earlier states of an episode, tries again, and learns from the resulting tree.
 
     It takes every argument of SB3's ``PPO``, with the same defaults and meaning, and the keyword arguments below.
-    Their defaults are not the paper's: they retry from the peak of the critic's value and count each retry in full,
-    which biases training towards the states after a peak. For the paper's search, pass ``search="paper"``.
+    The default search is not the paper's. It explores where reward is rare, and otherwise retries from the peak of the
+    critic's value. Both bias training towards states that the policy seldom reaches. For the paper's search, pass
+    ``search="paper"``.
 
     ```python
     from sb3_ttpo import TTPO
@@ -26,8 +27,9 @@ class TTPO(TreeSearchAlgorithm, PPO):
     model = TTPO("MlpPolicy", "CartPole-v1").learn(10_000)
     ```
 
-    :param search: ``"auto"``, ``"peak"``, ``"paper"``, ``"off"``, or a ``Strategy``. The next seven arguments change
-        the settings of ``"peak"`` or ``"paper"``. A call that names one of them and no ``search`` gets ``"peak"``.
+    :param search: ``"auto"``, ``"explore"``, ``"peak"``, ``"paper"``, ``"off"``, or a ``Strategy``. The next seven
+        arguments change the settings of ``"peak"`` or ``"paper"``. A call that names one of them and no ``search``
+        gets ``"peak"``.
     :param max_searches: the most branches per episode, the paper's S_max. 0 is PPO and needs no snapshots.
     :param branch_horizon: the most steps in a branch, which is then bootstrapped. With it, running episodes are
         searched too, and ``max_searches`` counts per so many steps. None runs each branch to the episode's end.

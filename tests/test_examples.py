@@ -18,6 +18,7 @@ pytestmark = pytest.mark.slow
         ("atari.py 1", "mean backup", ["breakout.zip"]),
         ("action_masks.py 1", "First move", []),
         ("parallel_envs.py 1", "branch_share", ["hopper.zip", "hopper_normalizer.pkl"]),
+        ("demo_maze.py --steps 8192", "TTPO leaves the maze", ["demo/maze.png"]),
         ("demo.py --steps 2048", "Return after training", ["demo/model.zip", "demo/demo.png"]),
     ],
 )
@@ -33,7 +34,10 @@ def test_example(command, printed, written, tmp_path):
     "page",
     [
         "README.md",
-        *(f"docs/{name}.md" for name in ("ttpo", "strategies", "when-to-search", "snapshots", "speed", "zoo", "core")),
+        *(
+            f"docs/{name}.md"
+            for name in ("ttpo", "explore", "strategies", "when-to-search", "snapshots", "speed", "zoo", "core")
+        ),
     ],
 )
 def test_snippets(page, tmp_path):

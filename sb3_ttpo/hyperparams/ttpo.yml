@@ -1,5 +1,5 @@
 # The settings of the paper "OPTS-TTPO". Its search is spelled out, since TTPO's defaults differ from it.
-# Any other env uses the installed zoo's PPO entry, with TTPO's default search.
+# An env without an entry here uses the installed zoo's PPO entry, with TTPO's default search.
 # The paper's value coefficient of 0.5 multiplies half the squared error, which is SB3's vf_coef: 0.25.
 
 atari:
@@ -77,3 +77,23 @@ InvertedPendulum-v5: *mujoco
 Reacher-v5: *mujoco
 Swimmer-v5: *mujoco
 Pusher-v5: *mujoco
+
+# Tasks whose reward is rare, as docs/explore.md measures them. TTPO's default search chooses to explore here.
+MiniGrid-MultiRoom-N4-S5-v0: &minigrid
+  env_wrapper: sb3_ttpo.zoo.wrappers.OneHotView
+  policy: MlpPolicy
+  n_envs: 1
+  n_timesteps: !!float 6e5
+  ent_coef: 0.01
+
+MiniGrid-KeyCorridorS3R3-v0: *minigrid
+MiniGrid-ObstructedMaze-2Dlh-v0: *minigrid
+
+MiniGrid-MultiRoom-N6-v0: &longer_minigrid
+  <<: *minigrid
+  n_timesteps: !!float 1.5e6
+
+MiniGrid-KeyCorridorS4R3-v0: *longer_minigrid
+MiniGrid-DoorKey-16x16-v0: *longer_minigrid
+MiniGrid-UnlockPickup-v0: *longer_minigrid
+MiniGrid-BlockedUnlockPickup-v0: *longer_minigrid

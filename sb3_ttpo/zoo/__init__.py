@@ -7,10 +7,17 @@ from typing import Any
 
 from sb3_ttpo.presets import DEFAULT_SEARCH
 from sb3_ttpo.ttpo import TTPO
+from sb3_ttpo.zips import saved_attributes
 from ttpo_core.extras import require
 
 ALGO = "ttpo"
 DEFAULT_CONFIG = "sb3_ttpo.zoo.defaults"
+
+
+def _needs_the_zoos_entry(manager: Any) -> bool:
+    """A MiniGrid model from PPO, or from before we had entries for MiniGrid, expects the zoo's own wrapper."""
+    is_resumed_minigrid = manager.continue_training and manager.env_name.gym_id.startswith("MiniGrid")
+    return bool(is_resumed_minigrid) and "search" not in saved_attributes(manager.trained_agent)
 
 
 def register() -> None:
@@ -46,7 +53,7 @@ def register() -> None:
     @wraps(read_hyperparameters)
     def read_with_our_default(manager: ExperimentManager) -> Any:
         if Path(manager.config) == zoo_default:
-            manager.config = DEFAULT_CONFIG
+            manager.config = str(zoo_default.with_name("ppo.yml")) if _needs_the_zoos_entry(manager) else DEFAULT_CONFIG
         hyperparameters, saved = read_hyperparameters(manager)
         flags = manager.custom_hyperparams or {}
         if manager.algo == ALGO and "search" in flags:  # The file's settings belong to the search that it replaces.

@@ -9,6 +9,9 @@ from minigrid.minigrid_env import MiniGridEnv
 
 from benchmarks.control.bonus import CALIBRATION_STEPS, CountBonus
 from benchmarks.control.sparse_envs import DeepSea, make_sparse_env
+from benchmarks.control.sparse_report import sparse_tables
+from benchmarks.control.store import Store
+from benchmarks.control.suites import runs_of
 from benchmarks.control.tasks import SPARSE_TASKS
 from sb3_ttpo import check_snapshots
 
@@ -53,3 +56,18 @@ def test_the_bonus_falls_with_the_root_of_the_visits(episodic, expected):
 @pytest.mark.parametrize("name", SPARSE_TASKS)
 def test_every_task_restores_exactly(name):
     assert check_snapshots(make_sparse_env(name, 0)).deterministic
+
+
+def test_the_report_averages_seeds_and_then_tasks(tmp_path):
+    store = Store(tmp_path)
+    for run in runs_of("sparse_dev", envs=["DeepSea30", "PointMaze_Medium-v3"], seeds=2):
+        rate = (run.variant == "default") * (1.0 if run.env == "DeepSea30" else 0.4 + 0.2 * run.seed)
+        store.add(run, {"success_rate": rate}, [], "abc")
+    ((name, table),) = sparse_tables(store)
+    rows = [[cell.split()[0] for cell in line.split("|") if cell.strip()] for line in table.splitlines()[2:]]
+    assert name == "sparse_dev"
+    assert rows == [
+        ["DeepSea30", "150,000", "2", "1.00", "0.00", "0.00"],
+        ["PointMaze_Medium-v3", "200,000", "2", "0.50", "0.00", "0.00"],
+        ["mean", "0.75", "0.00", "0.00"],
+    ]

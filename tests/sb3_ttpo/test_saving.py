@@ -12,6 +12,7 @@ from stable_baselines3 import PPO
 
 from sb3_ttpo import TTPO, TreeRolloutBuffer
 from tests.sb3_ttpo.helpers import EAGER, SMALL, Hook, LedgerEnv, assert_same_weights, weights_of
+from tests.sb3_ttpo.sparse_envs import Lock, play
 
 FIXTURES = Path(__file__).parent / "fixtures"
 SETTINGS = {
@@ -82,3 +83,17 @@ def test_the_zip_of_format_1_opens_whole():
     model.learn(64, reset_num_timesteps=False)
     assert model.num_timesteps == expected["num_timesteps"] + 64
     assert model.policy.optimizer.state_dict()["state"][0]["step"] == expected["adam_steps"] + 4
+
+
+def test_the_zip_of_format_2_opens_with_its_search_and_its_paths():
+    expected = json.loads((FIXTURES / "format_2.json").read_text())
+    model = TTPO.load(FIXTURES / "format_2.zip", Lock())
+    assert model.search == "explore"
+    assert (model.strategy.share, model.strategy.steps) == (0.7, 40)
+    best = model.strategy.best_episode
+    assert (best.actions.tolist(), best.timestep) == (expected["actions"], expected["found_at"])
+    assert play(Lock(), best.actions)[0] == best.total_reward == 1
+    assert len(model.strategy.paths) == expected["paths"]
+    observations = model.policy.obs_to_tensor(best.observations)[0]
+    assert model.policy.predict_values(observations).flatten().tolist() == pytest.approx(expected["values"], abs=1e-6)
+    assert model.learn(512, reset_num_timesteps=False).num_timesteps == expected["num_timesteps"] + 512

@@ -113,3 +113,19 @@ def test_an_unknown_command_gives_the_usage():
     result = subprocess.run([sys.executable, "-m", "sb3_ttpo.zoo", "--env", "x"], capture_output=True, text=True)
     assert result.returncode == 1
     assert "train or enjoy" in result.stderr
+
+
+def test_minigrid_explores_and_a_model_with_the_zoos_own_wrapper_still_trains_on(tmp_path):
+    env = "MiniGrid-MultiRoom-N4-S5-v0"
+    train = f"train --env {env} --eval-freq -1 --seed 0 -params n_epochs:1 n_envs:1"
+    output = launch(
+        tmp_path,
+        f"{train} -n 4096",
+        f"{train} -n 1 --algo ppo",
+        f"{train} -n 1 -i logs/ppo/{env}_1/{env}.zip",
+        f"{train} search:\"'explore'\" -n 1 -i logs/ttpo/{env}_1/{env}.zip",
+    )
+    assert "TTPO chose search='explore'" in output
+    assert [saved(tmp_path, env, number).observation_space.shape for number in (1, 3)] == [(392,)] * 2
+    assert saved(tmp_path, env, 2).observation_space.shape != (392,)
+    assert saved(tmp_path, env, 3).search == "explore"
