@@ -42,6 +42,7 @@ EXTRAS["dev"] = [
     "pytest-xdist",
     "ruff",
     "scipy",
+    "simpy",
     "seaborn",  # for the zoo's plotting tools
     "setuptools>=77",
     "tensorboard",

@@ -1,7 +1,6 @@
 """``TTPOTrainer``: PPO with tree search for language models."""
 
 import time
-import warnings
 from collections.abc import Mapping, Sequence
 from itertools import islice
 from pathlib import Path
@@ -28,6 +27,7 @@ from llm_ttpo.training.samples import MicroBatcher, deal_minibatches, samples_by
 from llm_ttpo.training.sharding import gathered
 from llm_ttpo.training.tree_log import log_trees
 from llm_ttpo.training.update import Updater
+from ttpo_core.advice import advise
 
 _TRAINING, _EVALUATION = 1, 2  # keep the random streams apart
 
@@ -182,10 +182,9 @@ class TTPOTrainer(ActorCriticTrainer):
                 tokens += sum(len(response.own_tokens) for response in responses)
         self.state.num_input_tokens_seen += int(self.ranks.sum(tokens))
         if forest.unscored:
-            warnings.warn(
+            advise(
                 "Every reward function returned None for some responses. They are left out of the update, and "
-                "counted in rewards/unscored_ratio.",
-                stacklevel=1,
+                "counted in rewards/unscored_ratio."
             )
         return forest.trees
 

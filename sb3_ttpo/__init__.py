@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from sb3_ttpo.buffers import DictTreeRolloutBuffer, TreeRolloutBuffer
+from sb3_ttpo.collect.costs import SnapshotWarning
 from sb3_ttpo.plots import draw_exploration, draw_tree
 from sb3_ttpo.presets import PAPER_SEARCH
 from sb3_ttpo.released import alias_moved_modules
@@ -31,6 +32,7 @@ __all__ = [
     "Report",
     "Restart",
     "SnapshotSubprocVecEnv",
+    "SnapshotWarning",
     "SnapshotWrapper",
     "Strategy",
     "TreeRolloutBuffer",

@@ -1,7 +1,9 @@
 """Collecting trees and learning from them: all that ``TTPO`` and ``MaskableTTPO`` share."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from traceback import walk_tb
 from typing import Any, ClassVar
 
 import numpy as np
@@ -15,6 +17,7 @@ from stable_baselines3.common.vec_env import VecEnv
 from sb3_ttpo.arguments import check_arguments, refuse_recurrent
 from sb3_ttpo.buffers import DictTreeRolloutBuffer, TreeRolloutBuffer, with_trees
 from sb3_ttpo.choice import SearchChoice, fills_in_search
+from sb3_ttpo.collect.costs import CostReporter, SnapshotWarning, allowance_of
 from sb3_ttpo.collect.loop import Collector
 from sb3_ttpo.collect.sde_noise import SdeNoise
 from sb3_ttpo.collect.search import NoSearch, Search
@@ -22,7 +25,9 @@ from sb3_ttpo.collect.simulator import Simulator
 from sb3_ttpo.engines import Engine, Epoch, Imitation, NumpyEngine, Objective, TorchEngine, why_not_fast
 from sb3_ttpo.imitation import prepare_imitation
 from sb3_ttpo.logs import record_search, record_update
+from sb3_ttpo.snapshots import SnapshotError
 from sb3_ttpo.strategies import Strategy, Task
+from ttpo_core.advice import advise
 
 
 class TreeSearchAlgorithm(SearchChoice, OnPolicyAlgorithm):
@@ -57,6 +62,8 @@ class TreeSearchAlgorithm(SearchChoice, OnPolicyAlgorithm):
         branch_weighting: bool = False,
         pessimistic_vf_clip: bool = False,
         fast_mlp: bool | str = "auto",
+        snapshot_allowance: float = 1.0,
+        max_snapshot_megabytes: float = 1024,
         **kwargs: Any,
     ):
         refuse_recurrent(policy)
@@ -70,6 +77,8 @@ class TreeSearchAlgorithm(SearchChoice, OnPolicyAlgorithm):
         self.branch_weighting = branch_weighting
         self.pessimistic_vf_clip = pessimistic_vf_clip
         self.fast_mlp = fast_mlp
+        self.snapshot_allowance = snapshot_allowance
+        self.max_snapshot_megabytes = max_snapshot_megabytes
         self.active_backup: str | None = None
         """The backup in use, once ``learn`` has looked at the env."""
         self.torch_path_reason: str | None = None
@@ -79,6 +88,7 @@ class TreeSearchAlgorithm(SearchChoice, OnPolicyAlgorithm):
         self._searching: Strategy | None = None  # the strategy whose checkpoints belong to that simulator
         self._imitation: Imitation | None = None
         self._announced: set[str] = set()
+        self._cost_reporter = CostReporter()
         super().__init__(policy, env, *args, **kwargs)
 
     def _excluded_save_params(self) -> list[str]:
@@ -92,7 +102,7 @@ class TreeSearchAlgorithm(SearchChoice, OnPolicyAlgorithm):
             "_search_rng",
             "_announced",
         ]
-        return [*super()._excluded_save_params(), *ours, "_imitation"]
+        return [*super()._excluded_save_params(), *ours, "_imitation", "_cost_reporter"]
 
     def _setup_model(self) -> None:
         check_arguments(self)
@@ -134,10 +144,26 @@ class TreeSearchAlgorithm(SearchChoice, OnPolicyAlgorithm):
         """However ``learn`` ends, the env is the user's again. Snapshots last only if the strategy holds some."""
         try:
             yield
-        finally:
-            if self._simulator is not None and not (self._searching is not None and self._searching.holds_states):
-                self._simulator.close()
-                self._searching = None
+            self._release_env()
+        except BaseException as error:
+            self._recover_from(error)
+            self._release_env()
+            raise
+
+    def _release_env(self) -> None:
+        if self._simulator is not None and not (self._searching is not None and self._searching.holds_states):
+            self._searching = None
+            self._simulator.close()
+
+    def _recover_from(self, error: BaseException) -> None:
+        """Ctrl-C can come at any line, so whatever it caught half-way is finished or built anew."""
+        self._engine = None
+        frames = [frame for frame, _ in walk_tb(error.__traceback__)]
+        if self._searching is not None and any(frame.f_locals.get("self") is self._searching for frame in frames):
+            self._searching = None
+        if self._simulator is not None:
+            with suppress(Exception):  # The error that ended training is the one to report.
+                self._simulator.recover()
 
     def collect_rollouts(
         self, env: VecEnv, callback: BaseCallback, rollout_buffer: RolloutBuffer, n_rollout_steps: int
@@ -153,17 +179,56 @@ class TreeSearchAlgorithm(SearchChoice, OnPolicyAlgorithm):
         callback.update_locals(locals())
 
         simulator = self._simulator_for(env)
-        search = self._begin_search(simulator, rollout_buffer)
+        if self.strategy is not None:
+            self._check_env(simulator)
+        while True:
+            try:
+                is_full = self._collect(simulator, callback, rollout_buffer, n_rollout_steps)
+                break
+            except SnapshotError as fault:
+                self._discard_rollout(simulator, rollout_buffer, fault)
+        if self._searching is not None and self._searching.holds_states:
+            simulator.snapshots.watch_for_edits()
+        if is_full:
+            callback.on_rollout_end()
+        return is_full
+
+    def _check_env(self, simulator: Simulator) -> None:
+        observations, self._last_obs = self._last_obs, None  # If the check fails, the next learn() resets the env.
+        simulator.check()
+        self._last_obs = observations
+        if simulator.snapshots.needs_reset:
+            self._announce(f"TTPO checked the env: {simulator.check().reason}")
+            self._reset_env(simulator)
+
+    def _reset_env(self, simulator: Simulator) -> None:
+        self._last_obs = simulator.env.reset()  # type: ignore[assignment]
+        self._last_episode_starts = np.ones(simulator.env.num_envs, dtype=bool)
+
+    def _collect(self, simulator: Simulator, callback: BaseCallback, buffer: TreeRolloutBuffer, steps: int) -> bool:
+        search = self._begin_search(simulator, buffer)
         simulator.take_over(self._last_obs)
-        if not Collector(self, simulator, search, callback, rollout_buffer).collect(n_rollout_steps):
+        if not Collector(self, simulator, search, callback, buffer).collect(steps):
             return False
         if not isinstance(search, NoSearch):
-            report = search.end()
+            costs = self._cost_reporter.end_rollout(simulator.snapshots, self, self._announce)
+            report = search.strategy.end_rollout()
             if report.imitate is not None:
                 self._imitation = prepare_imitation(report.imitate, simulator, self._choose_engine(), self.policy)
-            record_search(self, rollout_buffer, report)
-        callback.on_rollout_end()
+            record_search(self, buffer, replace(report, figures={**report.figures, **costs}))
         return True
+
+    def _discard_rollout(self, simulator: Simulator, buffer: TreeRolloutBuffer, fault: SnapshotError) -> None:
+        """A restore was inexact. Any step since may be wrong, on the trunks too, so none of this rollout is used."""
+        if self._searching is None:
+            raise fault
+        self._last_obs, steps = None, buffer.pos * buffer.n_envs
+        buffer.reset()
+        self._searching.forget_steps()
+        remedy = simulator.snapshots.repair(fault)
+        cause = str(fault).partition("\n")[0]
+        advise(f"{cause} TTPO has discarded the last {steps} steps, and now {remedy}.", SnapshotWarning)
+        self._reset_env(simulator)
 
     def _simulator_for(self, env: VecEnv) -> Simulator:
         if self._simulator is None or self._simulator.env is not env:
@@ -177,6 +242,7 @@ class TreeSearchAlgorithm(SearchChoice, OnPolicyAlgorithm):
         assert self._last_episode_starts is not None
         if (strategy := self.strategy) is None:
             return NoSearch(self._last_episode_starts)
+        snapshots = simulator.snapshots
         task = Task(
             n_envs=buffer.n_envs,
             n_steps=buffer.buffer_size,
@@ -189,11 +255,18 @@ class TreeSearchAlgorithm(SearchChoice, OnPolicyAlgorithm):
             check=simulator.check(),
             rng=self._search_rng,
             announce=self._announce,
+            has_time=snapshots.has_time,
+            can_save=snapshots.can_save,
+            memory_share=snapshots.memory_share,
         )
         if strategy is not self._searching:
             strategy.forget_states()
             self._searching = strategy
         strategy.begin_rollout(task)
+        self._choose_engine()
+        allowance, max_bytes = allowance_of(self, strategy.extra_time), self.max_snapshot_megabytes * 2**20
+        for guard in snapshots.guards:
+            guard.begin_rollout(allowance, max_bytes / buffer.n_envs)
         self.active_backup = buffer.backup = strategy.backup
         buffer.branch_weighting = strategy.branch_weighting
         noise = SdeNoise(self.policy.action_dist if self.use_sde else None, buffer.n_envs)  # type: ignore[arg-type]

@@ -1,10 +1,10 @@
 """Refuse bad arguments before any training."""
 
 import math
-import warnings
 from typing import Any
 
 from sb3_ttpo.presets import DEFAULT_SEARCH
+from ttpo_core.advice import advise
 from ttpo_core.checks import check_choice, check_count, check_flag, check_fraction, is_number_in
 from ttpo_core.forest import check_baseline
 from ttpo_core.selection import SELECTIONS
@@ -24,6 +24,10 @@ def check_arguments(model: Any) -> None:
     check_flag("pessimistic_vf_clip", model.pessimistic_vf_clip)
     if not isinstance(model.fast_mlp, bool) and model.fast_mlp != "auto":
         raise ValueError(f"fast_mlp={model.fast_mlp!r} is not known. Use 'auto', True or False.")
+    for name in ("snapshot_allowance", "max_snapshot_megabytes"):
+        value = getattr(model, name)
+        if value != math.inf and not (is_number_in(value, 0, math.inf) and value > 0):
+            raise ValueError(f"{name}={value!r} is not allowed. Use a number above 0, or math.inf for no limit.")
     check_fraction("gamma", model.gamma)
     check_fraction("gae_lambda", model.gae_lambda)
     check_count("n_steps", model.n_steps, minimum=1)
@@ -37,10 +41,9 @@ def check_arguments(model: Any) -> None:
 
 def _warn_of_unused_penalty(length_penalty: float) -> None:
     if length_penalty != DEFAULT_SEARCH["length_penalty"]:
-        warnings.warn(
+        advise(
             f"length_penalty={length_penalty!r} has no effect: branch_selection='peak', the default, does not use it. "
-            "For the paper's search with it, pass search='paper', whose settings are sb3_ttpo.PAPER_SEARCH.",
-            stacklevel=2,
+            "For the paper's search with it, pass search='paper', whose settings are sb3_ttpo.PAPER_SEARCH."
         )
 
 

@@ -158,7 +158,8 @@ class TreeRolloutBuffer(RolloutBuffer):
     def flatten(self) -> None:
         """Give each array one row per transition, as ``get`` does. For array observations only."""
         if not self.generator_ready:
-            for name in ("observations", "actions", "values", "log_probs", "advantages", "returns", "weights"):
+            names = ("observations", "actions", "values", "log_probs", "advantages", "returns", "weights")
+            for name in (*names, *vars(self).keys() & {"action_masks"}):
                 setattr(self, name, self.swap_and_flatten(getattr(self, name)))
             self.generator_ready = True
             self._share_flat_arrays()

@@ -123,11 +123,12 @@ class SearchChoice:
         return [*super()._excluded_save_params(), "_strategy", "_was_given_strategy"]  # type: ignore[misc]
 
     def save(self, path: Any, exclude: Iterable[str] | None = None, include: Iterable[str] | None = None) -> None:
-        """Save as PPO does, with the search's name and its plain data."""
+        """Save as PPO does, with the search's name and its plain data. A failure leaves an earlier file whole."""
         if self._strategy is not None and (state := self._strategy.state_dict()):
             vars(self)[zips.STATE] = zips.pack(state, type(self._strategy).__name__)
         try:
-            super().save(path, exclude, include)  # type: ignore[misc]
+            with zips.replacing(path) as file:
+                super().save(file, exclude, include)  # type: ignore[misc]
         finally:
             if self._strategy is not None:
                 vars(self).pop(zips.STATE, None)

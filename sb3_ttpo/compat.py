@@ -13,7 +13,8 @@ from torch.optim import optimizer as torch_optimizer
 
 _MODULE_HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
 _PARAMETER_HOOKS = ("_backward_hooks", "_post_accumulate_grad_hooks")
-_LIBRARIES = ("stable_baselines3.", "torch.")
+_SB3 = ("stable_baselines3.", "sb3_contrib.")
+_LIBRARIES = (*_SB3, "torch.")
 _LEAVE_OBSERVATIONS_ALONE = (vec_env.VecMonitor, vec_env.VecCheckNan, vec_env.VecVideoRecorder)
 
 
@@ -44,7 +45,8 @@ def normalizes_last(env: Any) -> bool:
 
 @cache
 def _method_names(cls: type) -> frozenset[str]:
-    return frozenset(name for base in cls.__mro__ for name, value in vars(base).items() if callable(value))
+    names = frozenset(name for base in cls.__mro__ for name, value in vars(base).items() if callable(value))
+    return names - {"set_attr", "env_method"}  # Snapshots watch these two, and no step calls them.
 
 
 def is_stock(instance: object, *classes: type) -> bool:
@@ -52,7 +54,7 @@ def is_stock(instance: object, *classes: type) -> bool:
     cls: type = type(instance)
     if cls not in classes or not _method_names(cls).isdisjoint(vars(instance)):
         return False
-    if not cls.__module__.startswith("stable_baselines3."):
+    if not cls.__module__.startswith(_SB3):
         return True
     # A function's globals tell where it was written, even when functools.wraps has copied its name.
     functions = (value for value in vars(cls).values() if isinstance(value, FunctionType))

@@ -1,6 +1,5 @@
 """What a rollout and an update write to the log."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ from stable_baselines3.common.utils import explained_variance
 from sb3_ttpo.engines.base import Epoch, Objective
 from sb3_ttpo.strategies import IdleSearchWarning, Report
 from ttpo_core import search_metrics
+from ttpo_core.advice import advise
 
 
 def record_search(model: Any, buffer: Any, report: Report) -> None:
@@ -22,7 +22,7 @@ def record_search(model: Any, buffer: Any, report: Report) -> None:
     for name, value in figures.items():
         model.logger.record(name, value, exclude="tensorboard" if isinstance(value, str) else None)
     if report.idle_warning is not None:
-        warnings.warn(report.idle_warning, IdleSearchWarning, stacklevel=2)
+        advise(report.idle_warning, IdleSearchWarning)
 
 
 def record_update(model: Any, epochs: list[Epoch], objective: Objective) -> None:

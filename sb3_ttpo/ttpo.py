@@ -46,6 +46,9 @@ class TTPO(TreeSearchAlgorithm, PPO):
         as the paper does
     :param fast_mlp: run a standard ``MlpPolicy`` in NumPy. ``"auto"`` does so where it can and is faster; True
         refuses a set-up that it cannot serve; False always uses torch.
+    :param snapshot_allowance: multiplies the work that snapshots may take before search does less. ``math.inf`` lifts
+        the limit.
+    :param max_snapshot_megabytes: the most memory for snapshots, over all envs
     """
 
     @fills_in_search
@@ -88,6 +91,8 @@ class TTPO(TreeSearchAlgorithm, PPO):
         branch_weighting: bool = False,
         pessimistic_vf_clip: bool = False,
         fast_mlp: bool | str = "auto",
+        snapshot_allowance: float = 1.0,
+        max_snapshot_megabytes: float = 1024,
     ):
         super().__init__(
             policy,
@@ -126,6 +131,8 @@ class TTPO(TreeSearchAlgorithm, PPO):
             branch_weighting=branch_weighting,
             pessimistic_vf_clip=pessimistic_vf_clip,
             fast_mlp=fast_mlp,
+            snapshot_allowance=snapshot_allowance,
+            max_snapshot_megabytes=max_snapshot_megabytes,
         )
 
     def learn(

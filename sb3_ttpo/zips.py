@@ -1,10 +1,14 @@
 """What a model's zip holds beyond PPO's. It names no class of ours, so ``PPO.load`` opens it anywhere."""
 
 import json
+import os
 import pickle
-from contextlib import nullcontext
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
+from uuid import uuid4
 from zipfile import ZipFile
 
 import numpy as np
@@ -22,6 +26,31 @@ def pack(state: dict[str, Any], owner: str) -> bytes:
 
 def unpack(packed: bytes) -> dict[str, Any]:
     return pickle.loads(packed)
+
+
+@contextmanager
+def replacing(path: Any) -> Iterator[Any]:
+    """Something for SB3 to save into, which takes the place of the file at ``path`` only once it is complete."""
+    target = Path(path) if isinstance(path, str | Path) else None
+    if target is not None:
+        target = (target if target.suffix else Path(f"{target}.zip")).resolve()
+    is_plain = target is not None and (target.is_file() or not target.exists())
+    if target is not None and is_plain:
+        target.parent.mkdir(parents=True, exist_ok=True)
+    if target is None or not is_plain or not all(os.access(p, os.W_OK) for p in (target, target.parent) if p.exists()):
+        yield path  # An open file, a folder, a device, or a place where we can't write: SB3 deals with those.
+        return
+    partial = target.with_name(f".{uuid4().hex[:12]}.partial")
+    try:
+        with open(partial, "wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, partial)
+        partial.replace(target)
+    finally:
+        partial.unlink(missing_ok=True)
 
 
 def saved_attributes(path: Any) -> dict[str, Any]:

@@ -12,6 +12,7 @@ SOURCES = {
     for path in (ROOT / package).rglob("*.py")
 }
 TREES = {module: ast.parse(path.read_text(encoding="utf-8")) for module, path in SOURCES.items()}
+NAMED_TUPLE = ("_asdict", "_replace", "_fields")  # public, for all their underscores
 CONTROL = [module for module in SOURCES if module.startswith("sb3_ttpo")]
 
 
@@ -58,7 +59,8 @@ def test_the_private_names_of_other_libraries_are_used_only_where_the_manual_say
             return False
         # Our own objects, and the model, whose protected attributes SB3 offers to its subclasses.
         return (
-            not re.fullmatch(r"self|cls|super\(\)|(self\.)?model", ast.unparse(node.value)) and node.attr != "_asdict"
+            not re.fullmatch(r"self|cls|super\(\)|(self\.)?model", ast.unparse(node.value))
+            and node.attr not in NAMED_TUPLE
         )
 
     users = {module for module in CONTROL if any(map(is_foreign, ast.walk(TREES[module])))}

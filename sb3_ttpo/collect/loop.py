@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import torch as th
 from gymnasium import spaces
-from stable_baselines3.common.callbacks import BaseCallback, ConvertCallback
+from stable_baselines3.common.callbacks import BaseCallback
 
 from sb3_ttpo.buffers import TreeRolloutBuffer
 from sb3_ttpo.collect.borrowing import BorrowWatch
+from sb3_ttpo.collect.callbacks import episode_counters, is_empty, may_edit_env
 from sb3_ttpo.collect.finite import check_observations, check_step
 from sb3_ttpo.collect.search import NoSearch, Search
 from sb3_ttpo.collect.simulator import Simulator
@@ -28,17 +29,22 @@ class Collector:
         self.model, self.simulator, self.search, self.callback, self.buffer = model, simulator, search, callback, buffer
         self.engine: Engine = model._choose_engine()
         self._borrowing = BorrowWatch(None if isinstance(search, NoSearch) else simulator.snapshots)
-        self._is_watched = type(callback) is not ConvertCallback or callback.callback is not None
+        self._is_watched = not is_empty(callback)
+        self._may_edit, self._episode_counters = may_edit_env(callback), episode_counters(callback)
+        self._is_stepping = False
 
     def collect(self, n_rollout_steps: int) -> bool:
         """Returns False if a callback stopped training. However it ends, every env is back on its trunk."""
         try:
             is_full = self._fill_buffer(n_rollout_steps)
+            self._return_to_trunks(is_full)
         except BaseException:
+            self.model._last_obs = None
             with suppress(Exception):  # The error that ended the rollout is the one to report.
+                self._borrowing.close()
+                self.simulator.recover()
                 self._return_to_trunks(is_full=False)
             raise
-        self._return_to_trunks(is_full)
         return is_full
 
     def _fill_buffer(self, n_rollout_steps: int) -> bool:
@@ -55,8 +61,10 @@ class Collector:
             actions = search.overrule(self._fit_to_action_space(act.actions), masks)
 
             # Step. Trunk and branch steps count alike.
+            self._is_stepping = True
             new_obs, rewards, dones, infos = outcome = simulator.step(actions)
             search.note_step(actions, rewards, dones)
+            self._is_stepping = False
             model.num_timesteps += buffer.n_envs
             if self._is_watched and not self._call_back(n_steps, act, actions, outcome):
                 return False
@@ -106,7 +114,9 @@ class Collector:
 
     def _call_back(self, n_steps: int, act: Act, actions: np.ndarray, outcome: tuple[Any, ...]) -> bool:
         self.callback.update_locals(self._ppo_locals(n_steps, act, actions, outcome))
-        if not self._borrowing.on_step(self.callback):
+        for counter in self._episode_counters:
+            counter.locals = counter.locals | {"dones": outcome[2] & ~self.simulator.in_branch}
+        if not self._borrowing.on_step(self.callback, self._may_edit):
             # PPO goes on from the observation before this step. With search we can't: no snapshot would match it.
             if isinstance(self.search, NoSearch):
                 self.simulator.observations = self.model._last_obs
@@ -146,4 +156,5 @@ class Collector:
         if not is_full:
             self.search.strategy.abandon_segments()
         self.search.return_to_trunks()
-        self._update_model()
+        if not self._is_stepping:  # After half a step, nobody knows what the env would show.
+            self._update_model()

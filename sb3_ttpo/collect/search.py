@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +12,7 @@ from sb3_ttpo.collect.sde_noise import SdeNoise
 from sb3_ttpo.collect.segments import Tape, TapeSegment
 from sb3_ttpo.collect.simulator import Simulator
 from sb3_ttpo.observations import Observations, take, with_row
-from sb3_ttpo.strategies.base import NewEpisode, Report, Restart, Step, Strategy
+from sb3_ttpo.strategies.base import NewEpisode, Restart, Step, Strategy
 
 Critic = Callable[[Observations], np.ndarray]
 
@@ -49,7 +48,6 @@ class Search:
         self._waiting: dict[int, _WaitingTrunk] = {}
         self._actors: dict[int, Callable[..., Any]] = {}
         self._next_pause = math.inf
-        self._replayed_before = simulator.snapshots.replayed_steps
 
     def begin(self) -> None:
         self._start_segments(dict.fromkeys(range(self._buffer.n_envs)))
@@ -128,20 +126,8 @@ class Search:
 
     def return_to_trunks(self) -> None:
         """End all branches."""
-        failures = []
         for index in sorted(self._waiting):
-            try:
-                self._resume_trunk(index)
-            except Exception as error:  # One dead worker must not leave the others in their branches.
-                failures.append(error)
-        if failures:
-            raise failures[0]
-
-    def end(self) -> Report:
-        """The strategy's report, with the steps that restores replayed, for envs that are restored so."""
-        report, replayed = self.strategy.end_rollout(), self._simulator.snapshots.replayed_steps
-        cost = {"replayed_steps": replayed - self._replayed_before} if replayed else {}
-        return replace(report, figures={**report.figures, **cost})
+            self._resume_trunk(index)
 
     def _start_segments(self, last_values: dict[int, float | None]) -> None:
         """:param last_values: for each env to start, the value of the state in which it has just paused, or None"""
@@ -191,12 +177,12 @@ class Search:
             raise ValueError(f"{asked} a state of an env that is no longer in use. Drop those in forget_states().")
 
     def _resume_trunk(self, index: int) -> _WaitingTrunk:
-        trunk = self._waiting.pop(index)
-        if self._simulator.in_branch[index]:  # False if the branch failed to start
+        trunk = self._waiting[index]
+        if self._simulator.in_branch[index]:  # False if the branch failed to start, or has been recovered from
             self._simulator.resume(index)
         self._noise.set(index, trunk.noise)
         self.episode_starts = with_row(self.episode_starts, index, trunk.starts_episode)
-        return trunk
+        return self._waiting.pop(index)
 
     def _open_segment(self, index: int, restart: Restart | None, steps: float | None) -> None:
         row = self._buffer.pos

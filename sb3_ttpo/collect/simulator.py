@@ -1,7 +1,7 @@
 """A VecEnv whose envs can leave their episodes for a saved state, and come back."""
 
 from collections.abc import Callable
-from contextlib import ExitStack
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,9 @@ from sb3_ttpo.checkpoint import Checkpoint
 from sb3_ttpo.collect.stepping import StepResult, make_stepper
 from sb3_ttpo.compat import normalizes_last, original_observations, original_rewards, seed_next_reset
 from sb3_ttpo.observations import Observations, take, with_row
-from sb3_ttpo.snapshots import SnapshotReport, VecSnapshot
+from sb3_ttpo.snapshots import SnapshotReport
+from sb3_ttpo.snapshots.undo import Undo
+from sb3_ttpo.snapshots.vec.training import TrainingSnapshots
 
 
 class Simulator:
@@ -30,32 +32,40 @@ class Simulator:
         self.normalizer = unwrap_vec_normalize(env)
         self.can_renormalize = normalizes_last(env)
         self._step: Callable[[np.ndarray], StepResult] = env.step
-        self._snapshots: VecSnapshot | None = None
+        self._snapshots: TrainingSnapshots | None = None
         self._report: SnapshotReport | None = None
         self._trunks: dict[int, Checkpoint] = {}
+        self._undo = Undo()
+        self._has_looked_around = False
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Snapshots can't be copied, so a copied model gets None and builds its own simulator.
         return type(None), ()
 
     @property
-    def snapshots(self) -> VecSnapshot:
+    def snapshots(self) -> TrainingSnapshots:
         """Built at first use, so that training without search works on any VecEnv."""
         if self._snapshots is None:
-            self._snapshots = VecSnapshot(self.env)
+            self._snapshots = TrainingSnapshots(self.env)
         return self._snapshots
 
     def check(self) -> SnapshotReport:
-        """The result of the env's self-check, which the first call runs."""
+        """The result of the env's self-check, which the first call runs. The env may then need a reset."""
+        if not self._has_looked_around:
+            space = deepcopy(self.env.unwrapped.observation_space)
+            space.seed(0)
+            for guard in self.snapshots.guards:
+                guard.look_around(space.sample())
+            self._has_looked_around = True
         if self._report is None:
             self._report = self.snapshots.check()
         return self._report
 
     def close(self) -> None:
         """Void all checkpoints, and leave nothing of ours in the VecEnv."""
-        snapshots, self._snapshots = self._snapshots, None
-        if snapshots is not None:
-            snapshots.close()
+        if self._snapshots is not None:
+            self._snapshots.close()
+        self._snapshots, self._has_looked_around = None, False
 
     def take_over(self, observations: Observations) -> None:
         """Go on from these observations. Others may have stepped, reset or patched the env since our last step."""
@@ -82,12 +92,15 @@ class Simulator:
     def scale_rewards(self, rewards: np.ndarray) -> np.ndarray:
         return rewards if self.normalizer is None else self.normalizer.normalize_reward(rewards)
 
-    def save(self, index: int) -> Checkpoint:
-        """Call it before acting: a step that ends an episode also resets the env."""
+    def save(self, index: int, in_full: bool = False) -> Checkpoint:
+        """Call it before acting: a step that ends an episode also resets the env.
+
+        :param in_full: so that a restore needs no replay
+        """
         seen = take(self.observations, index)
         raw = seen if self.normalizer is None else take(self.raw_observations(), index)
         snapshots = self.snapshots
-        return Checkpoint(index, raw, seen, snapshots.save(index), snapshots)
+        return Checkpoint(index, raw, seen, snapshots.save_point(index, in_full), snapshots)
 
     def start(self, index: int, at: Checkpoint, *, same_luck: bool = False, renormalize: bool = True) -> None:
         """Begin a branch.
@@ -96,7 +109,7 @@ class Simulator:
         :param renormalize: normalise the checkpoint's observation anew, rather than show what the policy saw then
         """
         self._leave_trunk(index)
-        self.snapshots.restore(index, at.snapshot, rewind_rng=same_luck)
+        self.snapshots.start(at.snapshot, same_luck)
         seen = self.normalize(at.observation) if renormalize and self.can_renormalize else at.policy_input
         self.observations = with_row(self.observations, index, seen)
 
@@ -104,29 +117,50 @@ class Simulator:
         """Begin a branch with a reset. A VecEnv resets all its envs at once, so the others are put back afterwards."""
         self._leave_trunk(index)
         snapshots, self.observations = self.snapshots, take(self.observations, slice(None))  # A reset may write to it.
-        with ExitStack() as undo:
+        with self._undo.scope() as undo:
             for other in set(range(self.env.num_envs)) - {index}:
-                undo.callback(snapshots.set_in_branch, other, bool(self.in_branch[other]))
-                undo.callback(snapshots.restore, other, snapshots.save(other), rewind_rng=False)
-                snapshots.set_in_branch(other, True)
+                undo.push(snapshots.set_muted, other, bool(self.in_branch[other]))
+                undo.push(snapshots.put_back, snapshots.save_point(other, in_full=True))
+                snapshots.set_muted(other, True)
+                if snapshots.guards:
+                    snapshots.guards[other].skip_next_reset()
+            undo.push(seed_next_reset, self.env, index, None)
             seed_next_reset(self.env, index, seed)
             observations = self.env.reset()
         self.observations = with_row(self.observations, index, take(observations, index))
 
     def resume(self, index: int) -> None:
-        """End a branch, and go on with the trunk."""
-        trunk = self._trunks.pop(index)
+        """End a branch, and go on with the trunk. After Ctrl-C it can be called again."""
+        trunk = self._trunks[index]
         try:
-            self.snapshots.restore(index, trunk.snapshot, rewind_rng=False)
-        finally:
-            self._set_in_branch(index, False)
+            self.snapshots.resume(trunk.snapshot)
+        except Exception:
+            self._forget_trunk(index)
+            self.snapshots.set_muted(index, False)
+            raise
         self.observations = with_row(self.observations, index, trunk.policy_input)
+        self._forget_trunk(index)
+
+    def _forget_trunk(self, index: int) -> None:
+        self.in_branch = with_row(self.in_branch, index, False)
+        del self._trunks[index]
 
     def _leave_trunk(self, index: int) -> None:
         if index not in self._trunks:
-            self._trunks[index] = self.save(index)
-            self._set_in_branch(index, True)
+            trunk = self.save(index, in_full=True)
+            if self.snapshots.guards:
+                self.snapshots.guards[index].begin_detour()
+            self._trunks[index] = trunk
+            self.in_branch = with_row(self.in_branch, index, True)
+            self.snapshots.set_muted(index, True)
 
-    def _set_in_branch(self, index: int, in_branch: bool) -> None:
-        self.in_branch = with_row(self.in_branch, index, in_branch)
-        self.snapshots.set_in_branch(index, in_branch)
+    def recover(self) -> None:
+        """After an error or Ctrl-C at any moment, put every env back on its trunk. Raises the first failure."""
+        if self._snapshots is None:
+            return
+        undo = Undo()  # It makes every call, so one dead worker does not leave the others in their branches.
+        for index in self._trunks:
+            undo.push(self.resume, index)
+        undo.push(self._undo.unwind)
+        undo.push(self._snapshots.finish_undoing)
+        undo.unwind()

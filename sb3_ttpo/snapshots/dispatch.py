@@ -20,9 +20,9 @@ import numpy as np
 
 from sb3_ttpo.snapshots import registry
 from sb3_ttpo.snapshots.hooks import Hook
-from sb3_ttpo.snapshots.objects import arrays, kinds
+from sb3_ttpo.snapshots.objects import arrays, foreign, histories, kinds, sets, tables
 from sb3_ttpo.snapshots.objects.declared import Declared
-from sb3_ttpo.snapshots.objects.kinds import Kind
+from sb3_ttpo.snapshots.objects.kinds import Kind, Todo
 from sb3_ttpo.snapshots.simulators import atari, mujoco_state, replay
 
 _IMMUTABLE: tuple[Any, ...] = (
@@ -35,12 +35,13 @@ _IMMUTABLE: tuple[Any, ...] = (
 # Names are a class's top-level package and its own name, which outlast moves between modules.
 STATISTICS = {"gymnasium.RunningMeanStd", "stable_baselines3.RunningMeanStd"}
 _NOT_STATE = STATISTICS | {
-    *("gymnasium.Space", "gymnasium.EnvSpec", "gym.Space", "gym.EnvSpec", "torch.Module", "torch.Optimizer"),
+    *("gymnasium.Space", "gymnasium.EnvSpec", "gym.Space", "gym.EnvSpec", "torch.Optimizer"),
     *("torch.device", "torch.dtype", "pandas.Index", "pandas.NAType", "pandas.Period", "numba.Dispatcher"),
     *("stable_baselines3.BaseAlgorithm", "stable_baselines3.BaseCallback", "stable_baselines3.VecEnv"),
     *("numpy._ArrayFunctionDispatcher", "functools._lru_cache_wrapper", "ale_py.Action", "ale_py.ALEState"),
     *("jax.Array", "jaxlib.ArrayImpl", "jaxlib.PjitFunction", "sb3_ttpo.EnvSnapshot", "sb3_ttpo.VecEnvSnapshot"),
-    *("sb3_ttpo.Findings", "sb3_ttpo.Checkpoint"),
+    *("sb3_ttpo.Findings", "sb3_ttpo.Checkpoint", "stable_baselines3.BaseModel", "torch.ScriptModule"),
+    *("numpy.NpzFile", "zipfile.ZipFile", "mmap.mmap"),  # The arrays that look into a map are saved, unless read-only.
 }
 _RESOURCE_PACKAGES = {
     *("matplotlib", "mpl_toolkits", "glfw", "OpenGL", "pyglet", "tkinter", "turtle", "PIL", "imageio", "moviepy"),
@@ -52,8 +53,9 @@ _RESOURCE_CLASSES = {
     *("stable_baselines3.Logger", "stable_baselines3.ResultsWriter", "mujoco.Handle", "mujoco.MjrContext"),
     *("mujoco.MjvScene", "mujoco.MjvCamera", "mujoco.MjvOption", "mujoco.GLContext"),
 }
-_RESOURCE_SUFFIXES = ("Viewer", "Renderer", "Visualizer")
+_RENDERERS = ("Viewer", "Renderer", "Visualizer")
 _UNREACHABLE = {"multiprocessing._ConnectionBase", "multiprocessing.BaseProxy", "subprocess.Popen", "ctypes.CDLL"}
+_TORCH_CONTAINERS = {"torch.Module", "torch.Sequential", "torch.ModuleList", "torch.ModuleDict"}
 _SLICEABLE = {"pygame.Rect", "pygame.FRect", "pygame.Vector2", "pygame.Vector3"}
 
 FINDINGS = "_snapshot_findings"  # the attribute in which an env keeps what its self-check found out
@@ -94,7 +96,7 @@ def lineage(cls: type) -> set[str]:
 class _RunningEpisode(Kind):
     """Monitor's running episode. Monitor only appends to its rewards, so their number stands in for a copy."""
 
-    def save(self, obj: Any, todo: list[Any], previous: Any) -> Any:
+    def save(self, obj: Any, todo: Todo, previous: Any) -> Any:
         return obj.rewards, len(obj.rewards), obj.needs_reset, obj.current_reset_info.copy()
 
     def load(self, obj: Any, state: Any, rewind_rng: bool) -> None:
@@ -124,7 +126,7 @@ STREAM = kinds.Stream()
 _BY_BASE: list[tuple[Any, Kind]] = [
     ((dict, OrderedDict), kinds.Mapping()),
     ((tuple, frozenset), kinds.Tuple()),
-    (np.ndarray, arrays.Array()),
+    (set, sets.Set()),
     ((bytearray, array), kinds.Sliceable()),
 ]
 
@@ -138,6 +140,7 @@ class TypeCatalogue:
     def __init__(self, exported: Mapping[str, bytes] | None = None) -> None:
         self.inert: set[type] = set()
         self.resources: set[type] = set()
+        self.trusted_history: float = tables.MIN_ITEMS
         self._exported = exported
         self._kinds: dict[type, Kind | None] = {}
 
@@ -145,7 +148,8 @@ class TypeCatalogue:
         return registry.declaration_of(cls, self._exported)
 
     def is_resource(self, obj: Any) -> bool:
-        return self.kind_of(type(obj)) is None and type(obj) in self.resources
+        kind = self.kind_of(type(obj))
+        return type(obj) in self.resources or (kind is not None and kind.is_resource(obj))
 
     def kind_of(self, cls: type) -> Kind | None:
         if cls not in self._kinds:
@@ -162,6 +166,8 @@ class TypeCatalogue:
             return _EXACT[name_of(cls)]
         if _is_resource(cls, names):
             self.resources.add(cls)
+            if issubclass(cls, io.TextIOWrapper | io.BufferedReader | io.FileIO):
+                return foreign.File()
         elif not (cls is object or issubclass(cls, _IMMUTABLE) or names & _NOT_STATE or _is_stateless(cls)):
             return _stateful_kind(self, cls, names, declaration.ignore)
         self.inert.add(cls)
@@ -170,7 +176,9 @@ class TypeCatalogue:
 
 def _is_stateless(cls: type) -> bool:
     # The named views of MuJoCo (`data.body("torso")`) look into an MjData or MjModel, which is saved itself.
-    return name_of(cls) == "gymnasium.PassiveEnvChecker" or name_of(cls).startswith("mujoco._Mj")
+    name = name_of(cls)
+    is_torch_layer = name.startswith("torch.") and "torch.Module" in lineage(cls) and name not in _TORCH_CONTAINERS
+    return is_torch_layer or name == "gymnasium.PassiveEnvChecker" or name.startswith("mujoco._Mj")
 
 
 def _is_resource(cls: type, names: set[str]) -> bool:
@@ -180,7 +188,7 @@ def _is_resource(cls: type, names: set[str]) -> bool:
         issubclass(cls, io.IOBase)
         or bool(names & _RESOURCE_CLASSES)
         or any(name.partition(".")[0] in _RESOURCE_PACKAGES for name in names)
-        or cls.__name__.endswith(_RESOURCE_SUFFIXES)
+        or any(name.endswith(_RENDERERS) and name.startswith(("gymnasium.", "mujoco.")) for name in names)
     )
 
 
@@ -194,10 +202,15 @@ def _stateful_kind(catalogue: TypeCatalogue, cls: type, names: set[str], ignore:
         return arrays.Frame()
     if names & _UNREACHABLE:
         return kinds.Unreachable()
+    if "torch.Module" in names:
+        return foreign.Module(catalogue, ignore)
+    if "_ctypes._CData" in names and not foreign.has_pointers(cls):
+        return foreign.CData()
 
     found = [kind for bases, kind in _BY_BASE if issubclass(cls, bases)]
-    if issubclass(cls, (list, deque, set)):
-        found.append(kinds.Sequence(catalogue))
+    for base, kind in ((list, histories.List), (deque, kinds.Sequence), (np.ndarray, histories.AnyArray)):
+        if issubclass(cls, base):
+            found.append(kind(catalogue))
     slots = [
         descriptor
         for base in cls.__mro__
@@ -213,7 +226,9 @@ def _stateful_kind(catalogue: TypeCatalogue, cls: type, names: set[str], ignore:
         found.append(kinds.Slots([slot for slot in slots if slot.__name__ not in ignore]))
     if cls.__dictoffset__:
         constant = _listed(_CONSTANT, names) | ({"P"} if name_of(cls) in _TOY_TEXT else set())
-        found.append(kinds.Attributes(catalogue, ignore | _listed(_LEFT_ALONE, names), constant))
+        is_renderer = cls.__name__.endswith(_RENDERERS) and "gymnasium.Env" not in names
+        attributes = foreign.Renderer if is_renderer else kinds.Attributes
+        found.append(attributes(catalogue, ignore | _listed(_LEFT_ALONE, names), constant))
     if "stable_baselines3.Monitor" in names:
         found.append(_RunningEpisode())
     return found[0] if len(found) == 1 else kinds.Combined(found)

@@ -1,8 +1,9 @@
 """Snapshots of one Gymnasium env with all its wrappers."""
 
+import math
 import sys
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,12 +14,13 @@ from sb3_ttpo.snapshots.errors import OutOfReach, SnapshotError, refusal
 from sb3_ttpo.snapshots.hooks import Hook
 from sb3_ttpo.snapshots.objects.declared import Declared
 from sb3_ttpo.snapshots.objects.graph import Node, Saved, StateGraph
-from sb3_ttpo.snapshots.objects.kinds import Catalogue
+from sb3_ttpo.snapshots.objects.kinds import Catalogue, Sealed
 from sb3_ttpo.snapshots.objects.tables import Table, TableWatch
+from sb3_ttpo.snapshots.outside import LIBRARIES, package_of
 from sb3_ttpo.snapshots.simulators import atari, mujoco_state, replay
 from sb3_ttpo.snapshots.simulators.mujoco_state import Detail
+from sb3_ttpo.snapshots.undo import Undo
 
-_LIBRARIES = {"gymnasium", "ale_py", "stable_baselines3", "sb3_contrib", "rl_zoo3", "sb3_ttpo"}
 _SAVES_PER_VISIT = 128
 
 
@@ -28,6 +30,8 @@ class Findings:
 
     mujoco_detail: Detail
     tables: Sequence[Table] = ()
+    drawn_streams: Sequence[Any] = ()
+    is_wary: bool = False
 
     def __reduce__(self) -> Any:
         return type(None), ()  # Tables are known by identity, so a copy of the env needs a check of its own.
@@ -65,18 +69,27 @@ class EnvSnapshots:
         self.env = env
         self.catalogue = catalogue or dispatch.TypeCatalogue()
         self.layers = layers_of(env)
-        self.is_stock = all(type(layer).__module__.partition(".")[0] in _LIBRARIES for layer in self.layers)
-        self.graph = StateGraph(self.catalogue)
+        self.is_stock = all(package_of(type(layer)) in LIBRARIES for layer in self.layers)
+        self.graph = StateGraph(self.catalogue, trust="strict")
         self.shared: dict[int, Any] = {}
-        self.in_branch = False
-        self._hooks: list[Hook] = []
+        self.in_branch = self._is_switching = False
+        self._recorders = [layer for layer in self.layers if isinstance(layer, recorders.RECORDERS)]
+        self.undo = Undo()
+        """What is left to undo of a check, an audit or a replay."""
+        self.stand_in_reset: Callable[[], Any] | None = None
+        """If set, the self-check makes no real reset, and this gives what one would return."""
+        self.any_observation: Any = None
         self._listeners = [layer for layer in self.layers if hasattr(type(layer), "on_branch")]
         self._watch: TableWatch | None = None
         self._saves = 0
         self._usual_findings = Findings(Detail.LEAN if self.is_stock else Detail.ARRAYS)
         self.set_mujoco_detail(self._findings.mujoco_detail)
+        self.drawn_streams = list(self._findings.drawn_streams)
+        """The generators that the env draws from, and that no snapshot holds."""
+        self.is_wary = self._findings.is_wary
+        """Whether a short cut has failed, so that none is taken any more."""
         self.accept_edits()
-        for node in self.survey():
+        for node in self.survey(limit=100):
             if isinstance(node.obj, gym.Env):  # an unseeded env makes its generator at first use, too late for a save
                 getattr(node.obj, "np_random", None)
         self.journal = self._attach_journal()
@@ -94,7 +107,8 @@ class EnvSnapshots:
     def _attach_journal(self) -> Any:
         base = self.layers[-1]
         kind = self.graph.kind(type(base))
-        if not isinstance(kind, Declared) and replay.has_box2d_world(base):
+        was_replayed = isinstance(replay.Journal.of(base), replay.EpisodeJournal)
+        if not isinstance(kind, Declared) and (was_replayed or replay.has_box2d_world(base)):
             kind = self.graph.kinds[type(base)] = replay.Replayed()
         if isinstance(kind, replay.Replayed):
             return replay.Journal.of(base) or replay.EpisodeJournal(base, self.catalogue)
@@ -102,6 +116,33 @@ class EnvSnapshots:
         if is_atari and atari.has_sticky_actions(vars(base)["ale"]):
             return replay.Journal.of(base) or atari.HeldActionJournal(base)
         return None
+
+    def switch_to_replay(self) -> bool:
+        """From the next reset on, restore the innermost env by replay. Returns False where that is no other way."""
+        base = self.layers[-1]
+        if self.journal is not None or isinstance(self.graph.kind(type(base)), Declared):
+            return False
+        self.graph.kinds[type(base)] = replay.Replayed()
+        self.journal = replay.EpisodeJournal(base, self.catalogue, is_our_guess=True)
+        self.journal.shared = self.shared
+        return True
+
+    def give_up_replay(self) -> None:
+        """Undo `switch_to_replay`."""
+        self.graph.kinds.pop(type(self.layers[-1]), None)
+        Hook.remove_tagged(self.layers, self.journal)
+        self.journal = None
+
+    def holds_unsaved_state(self, objects: Sequence[Any]) -> bool:
+        """Whether some of the objects that the env holds may have state that no snapshot has."""
+        classes = {type(obj) for obj in objects if package_of(type(obj)) not in LIBRARIES}
+        kinds = {cls: self.graph.kind(cls) for cls in classes}
+        return bool(self.shared) or any(
+            isinstance(kind, Declared | Sealed | replay.Replayed)
+            or cls in self.catalogue.resources
+            or self.catalogue.declaration_of(cls).ignore
+            for cls, kind in kinds.items()
+        )
 
     @property
     def needs_reset(self) -> bool:
@@ -140,22 +181,23 @@ class EnvSnapshots:
 
     def set_in_branch(self, in_branch: bool) -> None:
         """Mute or un-mute the env's recorders."""
-        if in_branch == self.in_branch:
+        if in_branch == self.in_branch and not self._is_switching:
             return
+        self._is_switching = True  # If Ctrl-C comes now, the next call starts over.
         self.in_branch = in_branch
-        while self._hooks:
-            self._hooks.pop().remove()
-        if in_branch:
-            self._hooks = [hook for layer in self.layers for hook in recorders.mute(layer)]
+        recorders.unmute(self._recorders)
+        for layer in self._recorders if in_branch else ():
+            recorders.mute(layer)
         self._notify()
+        self._is_switching = False
 
     def _notify(self) -> None:
         for layer in self._listeners:
             layer.on_branch(self.in_branch)  # type: ignore[attr-defined]
 
-    def survey(self) -> list[Node]:
-        """Every object that the env holds."""
-        return self.graph.survey(self.layers)
+    def survey(self, limit: float = math.inf) -> list[Node]:
+        """Every object that the env holds, or no more than so many from each container."""
+        return self.graph.survey(self.layers, limit)
 
     def explain(self, error: OutOfReach) -> SnapshotError:
         """The refusal for an object out of reach, with its layer and attribute."""
@@ -174,13 +216,18 @@ class EnvSnapshots:
         self._watch = None
 
     def keep_findings(self, tables: Sequence[Table]) -> None:
-        """Use these tables and the present MuJoCo detail for as long as the env lives."""
+        """Use these tables, and all else that is now known of the env, for as long as it lives."""
         self._use_tables(tables)
+        if isinstance(self.journal, replay.EpisodeJournal):
+            self.journal.outside_streams = self.drawn_streams
         vars(self.env).pop(dispatch.FINDINGS, None)
-        if (findings := Findings(self.mujoco_detail, tuple(tables))) != self._usual_findings:
+        if (
+            findings := Findings(self.mujoco_detail, tuple(tables), tuple(self.drawn_streams), self.is_wary)
+        ) != self._usual_findings:
             vars(self.env)[dispatch.FINDINGS] = findings
 
     def _use_tables(self, tables: Sequence[Table]) -> None:
+        self.tables = list(tables)
         self.leave_out(tables)
         for table in tables:
             table.backup = ()

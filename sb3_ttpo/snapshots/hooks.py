@@ -1,6 +1,6 @@
 """Interception of one method of one object, for envs and VecEnvs that are already built."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 
@@ -16,21 +16,24 @@ class Hook:
     """Until removed, ``owner.name(...)`` calls ``around(original_method, ...)``.
 
     Copies and pickles of the owner get the original method.
+
+    :param tag: lets `remove_tagged` find the hook, even if Ctrl-C came before anything could keep a reference to it
     """
 
-    def __init__(self, owner: Any, name: str, around: Callable[..., Any]) -> None:
+    def __init__(self, owner: Any, name: str, around: Callable[..., Any], tag: object = None) -> None:
+        self.tag = tag
         self.owner = owner
         self.name = name
         self.around = around
         self.method = getattr(owner, name)
-        self._shadows_attribute = name in vars(owner)
+        self.shadows_attribute = name in vars(owner)
         vars(owner)[name] = self
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         return self.around(self.method, *args, **kwargs)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return (_unchanged, (self.method,)) if self._shadows_attribute else (getattr, (self.owner, self.name))
+        return (_unchanged, (self.method,)) if self.shadows_attribute else (getattr, (self.owner, self.name))
 
     @staticmethod
     def find_watcher(owner: Any, name: str, cls: type) -> Any:
@@ -43,13 +46,21 @@ class Hook:
             hook = hook.method
         return None
 
+    @staticmethod
+    def remove_tagged(owners: Iterable[Any], tag: object) -> None:
+        """Remove all of these owners' hooks that have the tag."""
+        for hook in [value for owner in owners for value in vars(owner).values() if type(value) is Hook]:
+            while type(hook) is Hook:
+                if hook.tag is tag:
+                    hook.remove()
+                hook = hook.method
+
     def remove(self) -> None:
         """Give the owner its method back. Safe to call twice, and in any order."""
         self.around = _pass_through  # a later hook may still call this one
         attributes = vars(self.owner)
-        if attributes.get(self.name) is not self:
-            return
-        if self._shadows_attribute:
-            attributes[self.name] = self.method
-        else:
-            del attributes[self.name]
+        while type(top := attributes.get(self.name)) is Hook and top.around is _pass_through:
+            if top.shadows_attribute:
+                attributes[self.name] = top.method
+            else:
+                del attributes[self.name]

@@ -18,15 +18,22 @@ from stable_baselines3.common.vec_env.base_vec_env import tile_images
 
 from sb3_ttpo.snapshots.hooks import Hook
 
+BYPASSED = (RecordVideo, RenderCollection)
+RECORDERS = (Monitor, RecordEpisodeStatistics, *BYPASSED)
+_MUTED = object()
+
 
 def _with_attributes(owner: Any, scratch: dict[str, Any], call: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
     attributes = vars(owner)
     real = {name: attributes[name] for name in scratch}
-    attributes.update(scratch)
-    try:
-        return call(*args, **kwargs)
-    finally:
+    try:  # With `finally`, Ctrl-C could come just as that clause begins, and the scratch records would stay.
+        attributes.update(scratch)
+        result = call(*args, **kwargs)
         attributes.update(real)
+    except BaseException:
+        attributes.update(real)
+        raise
+    return result
 
 
 def _unrecorded_step(layer: Any, scratch: dict[str, Any], key: str, step: Any, action: Any) -> Any:
@@ -36,26 +43,26 @@ def _unrecorded_step(layer: Any, scratch: dict[str, Any], key: str, step: Any, a
     return result
 
 
-def mute(layer: gym.Env) -> list[Hook]:
-    """Stop one layer of an env from recording, until the hooks are removed."""
+def mute(layer: gym.Env) -> None:
+    """Stop one layer of an env from recording, until `unmute`."""
     scratch: dict[str, Any]
     if isinstance(layer, Monitor):
         scratch = {"episode_returns": [], "episode_lengths": [], "episode_times": []}
         scratch |= {"results_writer": None, "total_steps": layer.total_steps}
-        return [
-            Hook(layer, "step", partial(_unrecorded_step, layer, scratch, "episode")),
-            Hook(layer, "reset", partial(_with_attributes, layer, {"allow_early_resets": True})),
-        ]
-    if isinstance(layer, RecordEpisodeStatistics):
+        Hook(layer, "step", partial(_unrecorded_step, layer, scratch, "episode"), _MUTED)
+        Hook(layer, "reset", partial(_with_attributes, layer, {"allow_early_resets": True}), _MUTED)
+    elif isinstance(layer, RecordEpisodeStatistics):
         scratch = {name: deque(maxlen=1) for name in ("time_queue", "return_queue", "length_queue")}
         scratch["episode_count"] = layer.episode_count
-        return [Hook(layer, "step", partial(_unrecorded_step, layer, scratch, layer._stats_key))]
-    if isinstance(layer, (RecordVideo, RenderCollection)):
-        return [
-            Hook(layer, "step", lambda _, action: layer.env.step(action)),
-            Hook(layer, "reset", lambda _, **kwargs: layer.env.reset(**kwargs)),
-        ]
-    return []
+        Hook(layer, "step", partial(_unrecorded_step, layer, scratch, layer._stats_key), _MUTED)
+    elif isinstance(layer, BYPASSED):
+        Hook(layer, "step", lambda _, action: layer.env.step(action), _MUTED)
+        Hook(layer, "reset", lambda _, **kwargs: layer.env.reset(**kwargs), _MUTED)
+
+
+def unmute(layers: Sequence[Any]) -> None:
+    """Let the layers of an env or a VecEnv record again."""
+    Hook.remove_tagged(layers, _MUTED)
 
 
 class _StandIn:
@@ -99,13 +106,12 @@ class _TrunkVideo:
         return frame
 
 
-def mute_vectorized(layers: Sequence[VecEnv], in_branch: np.ndarray) -> list[Hook]:
+def mute_vectorized(layers: Sequence[VecEnv], in_branch: np.ndarray) -> None:
     """Stop the recorders among ``layers`` for the envs that ``in_branch`` marks at the time of each step."""
-    hooks = []
     for layer in layers:
         if isinstance(layer, VecMonitor):
-            hooks.append(Hook(layer, "step_wait", partial(_monitor_trunks, layer, in_branch)))
+            Hook(layer, "step_wait", partial(_monitor_trunks, layer, in_branch), _MUTED)
         elif isinstance(layer, VecVideoRecorder):
             video = _TrunkVideo(layer, in_branch)
-            hooks += [Hook(layer, name, partial(video.call, name)) for name in ("step_wait", "reset")]
-    return hooks
+            for name in ("step_wait", "reset"):
+                Hook(layer, name, partial(video.call, name), _MUTED)

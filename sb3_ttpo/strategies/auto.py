@@ -42,6 +42,10 @@ class Auto(Strategy):
         elif not self._stop_if_only_timed_out():
             self._choose("peak", "episodes may end early, and nothing shows reward to be rare")
         self._running.begin_rollout(task)
+        self.extra_time = self._running.extra_time
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_task": None}  # It leads to the env.
 
     def _choose(self, name: str, reason: str) -> None:
         self.chosen, self._running, self._reason = name, self._strategies[name], reason
@@ -80,6 +84,10 @@ class Auto(Strategy):
 
     def forget_states(self) -> None:
         self.explore.forget_states()
+
+    def forget_steps(self) -> None:
+        self._running.abandon_segments()
+        self.explore.forget_steps()
 
     def state_dict(self) -> dict[str, Any]:
         return self.explore.state_dict() if self.chosen == "explore" else {}

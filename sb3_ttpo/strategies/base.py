@@ -35,6 +35,12 @@ class Task:
     """Puts the env's rewards on the scale that the critic learns."""
     announce: Callable[[str], None]
     """Writes a line to the model's log, once in each ``learn`` call."""
+    has_time: Callable[[int], bool]
+    """Whether an env's snapshots are within their allowance of work. While they are not, start no branch there."""
+    can_save: Callable[[int], bool]
+    """Whether they are also within their memory. Ask it once for an episode or a branch, not at each step."""
+    memory_share: Callable[[], float]
+    """How much of that memory is in use, from 0 to 1, in the env that uses most."""
 
 
 class Step(NamedTuple):
@@ -172,6 +178,8 @@ class Strategy:
     """Whether siblings share their parent's weight."""
     holds_states = True
     """False promises that no checkpoint is held after a rollout, so ``learn`` can let go of the env when it ends."""
+    extra_time = 0.3
+    """The share of PPO's time by which its snapshots may make training slower than PPO's."""
 
     def begin_rollout(self, task: Task) -> None:
         """A rollout begins, with every env on its trunk."""
@@ -200,6 +208,11 @@ class Strategy:
 
     def forget_states(self) -> None:
         """The model has a new env, so all earlier checkpoints are void. Also called before the first rollout."""
+
+    def forget_steps(self) -> None:
+        """A restore has proved inexact, so all checkpoints are void, and recent steps may never have been possible."""
+        self.abandon_segments()
+        self.forget_states()
 
     def state_dict(self) -> dict[str, Any]:
         """What a saved model keeps of this strategy: only numbers, text, lists, dicts and NumPy arrays."""

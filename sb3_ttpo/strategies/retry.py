@@ -55,6 +55,7 @@ class Retry(Strategy):
             task.announce(f"TTPO uses {self.backup} backup: {task.check.reason}")
         self._n_steps, self._horizon = task.n_steps, settings["branch_horizon"]
         self._seeks_peaks = settings["branch_selection"] == "peak"
+        self._task, self.extra_time = task, 0.0 if self._seeks_peaks else Strategy.extra_time
         search_settings = SearchSettings(
             gamma=task.gamma,
             gae_lambda=task.gae_lambda,
@@ -74,7 +75,7 @@ class Retry(Strategy):
             window = self._windows[index]
             if window.is_searchable is None:
                 # An episode that began in the last rollout was partly played by another policy.
-                window.is_searchable = bool(self._horizon or step.episode_starts[index])
+                window.is_searchable = bool(self._horizon or step.episode_starts[index]) and self._task.can_save(index)
             wanted.append(window.is_searchable and (not self._seeks_peaks or self._may_be_peak(window, value)))
             window.values.append(value)
         return wanted
@@ -104,13 +105,15 @@ class Retry(Strategy):
             self._add(window.branch, Rollout(rewards, values, segment.last_value), checkpoints, segment.env)
             self._windows[segment.env] = self._trunk_windows.pop(segment.env)
             return
+        if not window.is_searchable:
+            self._windows[segment.env] = _Window()
+            return
         retriable = self._horizon if segment.ending == "paused" else len(values)
         later = {step - retriable: each for step, each in checkpoints.items() if step >= retriable}
         self._windows[segment.env] = _Window(None, None, rewards[retriable:], values[retriable:], later)
-        if window.is_searchable:
-            self._checkpoints.append({})
-            rollout = Rollout(rewards, values, segment.last_value, max_branch_depth=retriable - 1)
-            self._add(Start(len(self._forest.trees)), rollout, checkpoints, segment.env)
+        self._checkpoints.append({})
+        rollout = Rollout(rewards, values, segment.last_value, max_branch_depth=retriable - 1)
+        self._add(Start(len(self._forest.trees)), rollout, checkpoints, segment.env)
 
     def _add(self, start: Start, rollout: Rollout, checkpoints: dict[int, Checkpoint], env: int) -> None:
         """Add to the forest, and hold on to only those of the tree's states that can still be chosen."""
@@ -127,7 +130,7 @@ class Retry(Strategy):
         return len(self._forest.trees[tree]) == self._forest.settings.max_searches
 
     def next_start(self, env: int) -> Restart | None:
-        if not (chosen := self._forest.choose(1, group=env)):
+        if not (self._forest.offers and self._task.has_time(env) and (chosen := self._forest.choose(1, group=env))):
             return None
         (start,) = chosen
         assert start.branch_from is not None
@@ -137,6 +140,9 @@ class Retry(Strategy):
         self._trunk_windows[env], self._windows[env] = self._windows[env], _Window(start, is_searchable=not is_last)
         self._branches += 1
         return Restart(at, steps=self._horizon and int(self._forest.steps_allowed(start)))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_task": None}  # It leads to the env.
 
     def abandon_segments(self) -> None:
         self._windows = [_Window() for _ in self._windows]

@@ -121,9 +121,10 @@ def test_it_learns_with_squashed_gsde():
     options = QUICK | {
         "use_sde": True,
         "sde_sample_freq": 1,
+        "learning_rate": 5e-4,  # With more, imitation throws so narrow a policy about.
         "policy_kwargs": {"squash_output": True, "log_std_init": -2},
     }
-    model = TTPO("MlpPolicy", Corridor(), search="explore", **options).learn(10_000)
+    model = TTPO("MlpPolicy", Corridor(), search="explore", **options).learn(16_000)
     assert evaluate_policy(model, make_vec_env(Corridor), 5)[0] == 1
 
 
@@ -160,7 +161,7 @@ def test_a_demonstration_is_played_from_its_seed_and_practised():
     assert best.seed == 7
     np.testing.assert_array_equal(best.observations, play(Shuffled(), actions, seed=7)[1])
     assert [(path.env, len(path.starts)) for path in model.strategy.paths.practised()] == [(0, 29), (1, 29)]
-    model.learn(6000, reset_num_timesteps=False)
+    model.learn(8000, reset_num_timesteps=False)
     assert max(row.get("search/practice_reach", 0) for row in rows) > 0.5
     # Neither the seeds nor the resets have reached a trunk.
     assert {episode["l"] for episode in model.ep_info_buffer if not episode["r"]} <= {100}

@@ -53,7 +53,9 @@ def test_equals_maskable_ppo_without_search(policy, make_env, use_masking):
             each.action_space.seed(0)
         return algorithm(policy, env, ent_coef=0.01, **SMALL, **arguments).learn(384, use_masking=use_masking)
 
-    assert_same_weights(train(MaskableTTPO, max_searches=0), train(MaskablePPO))
+    theirs = train(MaskablePPO)
+    for fast_mlp in {False, policy == "MlpPolicy"}:
+        assert_same_weights(train(MaskableTTPO, max_searches=0, fast_mlp=fast_mlp), theirs)
 
 
 @pytest.mark.parametrize("in_workers", [False, pytest.param(True, marks=pytest.mark.slow)])

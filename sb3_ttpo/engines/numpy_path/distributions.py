@@ -5,6 +5,7 @@ the fast path, on the torch path and in SB3's PPO, until rounding sets them apar
 """
 
 import math
+import sys
 from collections.abc import Sequence
 from itertools import accumulate, pairwise
 from typing import Any, Protocol
@@ -167,10 +168,21 @@ class Bernoulli:
         return d_logits
 
 
-DISTRIBUTIONS: dict[type, Any] = {
-    sb3.DiagGaussianDistribution: lambda policy, flat: Gaussian(flat, policy.log_std),
-    sb3.CategoricalDistribution: lambda policy, flat: Categorical(),
-    sb3.MultiCategoricalDistribution: lambda policy, flat: MultiCategorical(policy.action_dist.action_dims),
-    sb3.BernoulliDistribution: lambda policy, flat: Bernoulli(),
-}
-"""For each of SB3's classes, how to build ours from the policy and its flat parameters."""
+def masked(outputs: np.ndarray, masks: np.ndarray | None) -> np.ndarray:
+    """The action head's outputs, with those of forbidden actions as low as sb3-contrib makes them."""
+    return outputs if masks is None else np.where(masks, outputs, np.float32(-1e8))
+
+
+def distributions() -> dict[type, Any]:
+    """How to build ours for each of theirs. sb3-contrib is optional, and its classes count once it is imported."""
+    known: dict[type, Any] = {
+        sb3.DiagGaussianDistribution: lambda policy, flat: Gaussian(flat, policy.log_std),
+        sb3.CategoricalDistribution: lambda policy, flat: Categorical(),
+        sb3.MultiCategoricalDistribution: lambda policy, flat: MultiCategorical(policy.action_dist.action_dims),
+        sb3.BernoulliDistribution: lambda policy, flat: Bernoulli(),
+    }
+    if (contrib := sys.modules.get("sb3_contrib.common.maskable.distributions")) is not None:
+        known[contrib.MaskableCategoricalDistribution] = known[sb3.CategoricalDistribution]
+        for cls in (contrib.MaskableMultiCategoricalDistribution, contrib.MaskableBernoulliDistribution):
+            known[cls] = known[sb3.MultiCategoricalDistribution]
+    return known

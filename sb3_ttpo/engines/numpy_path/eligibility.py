@@ -7,9 +7,8 @@ from stable_baselines3.common.policies import ActorCriticPolicy
 from stable_baselines3.common.torch_layers import FlattenExtractor, MlpExtractor
 from torch import nn
 
-from sb3_ttpo.buffers import TreeRolloutBuffer
 from sb3_ttpo.compat import has_hooks, is_stock
-from sb3_ttpo.engines.numpy_path.distributions import DISTRIBUTIONS
+from sb3_ttpo.engines.numpy_path.distributions import distributions
 from sb3_ttpo.engines.numpy_path.network import trained_parameters
 
 # Where torch on two threads caught up: parameters times minibatch size, and parameters alone. The limits ignore the
@@ -17,6 +16,8 @@ from sb3_ttpo.engines.numpy_path.network import trained_parameters
 WIDE_WORK = 120_000_000
 WIDE_PARAMETERS = 1_500_000
 
+# A subclass of the model may name a policy or a buffer of its own.
+_LIBRARIES, _BUFFERS = ("stable_baselines3.", "sb3_contrib."), ("sb3_ttpo.buffers", "sb3_ttpo.maskable")
 _PLAIN_ADAM = ("weight_decay", "amsgrad", "maximize", "capturable", "differentiable", "fused")
 
 
@@ -31,9 +32,12 @@ def why_not_fast(model: Any, fast_mlp: bool | str = "auto") -> str | None:
         return f"the device is {model.device}, not the CPU"
     if model.use_sde:
         return "it uses gSDE"
-    if not is_stock(policy, ActorCriticPolicy):
+    if not is_stock(policy, model.policy_aliases["MlpPolicy"]) or not type(policy).__module__.startswith(_LIBRARIES):
         return f"the policy ({type(policy).__name__}) is not SB3's unchanged MlpPolicy"
-    if not is_stock(model.rollout_buffer, TreeRolloutBuffer):
+    if (
+        not is_stock(model.rollout_buffer, model.tree_buffer_class)
+        or type(model.rollout_buffer).__module__ not in _BUFFERS
+    ):
         return f"the rollout buffer ({type(model.rollout_buffer).__name__}) is customised"
     reason = _custom_layers(policy) or _custom_parameters(policy) or _custom_optimizer(policy)
     if reason is None and has_hooks(policy, policy.optimizer):
@@ -47,7 +51,7 @@ def _custom_layers(policy: ActorCriticPolicy) -> str | None:
     for extractor in (policy.features_extractor, policy.pi_features_extractor, policy.vf_features_extractor):
         if not is_stock(extractor, FlattenExtractor) or not is_stock(extractor.flatten, nn.Flatten):
             return f"the features extractor is {type(extractor).__name__}, not an unchanged FlattenExtractor"
-    if not is_stock(policy.action_dist, *DISTRIBUTIONS):
+    if not is_stock(policy.action_dist, *distributions()):
         return f"the action distribution ({type(policy.action_dist).__name__}) is customised"
     if not is_stock(policy.mlp_extractor, MlpExtractor):
         return f"the mlp_extractor ({type(policy.mlp_extractor).__name__}) is customised"

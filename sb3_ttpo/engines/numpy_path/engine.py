@@ -15,7 +15,7 @@ from sb3_ttpo.buffers import TreeRolloutBuffer
 from sb3_ttpo.compat import Fingerprint
 from sb3_ttpo.engines.base import Act, Epoch, Imitation, Objective
 from sb3_ttpo.engines.numpy_path.adam import FlatAdam
-from sb3_ttpo.engines.numpy_path.distributions import DISTRIBUTIONS, Distribution
+from sb3_ttpo.engines.numpy_path.distributions import Distribution, distributions, masked
 from sb3_ttpo.engines.numpy_path.network import Network
 from sb3_ttpo.engines.numpy_path.update import Transitions, run_epoch
 
@@ -37,10 +37,11 @@ class NumpyEngine:
         is_scaled = policy.normalize_images and is_image_space(space)
         self._is_plain = isinstance(space, spaces.Box | spaces.MultiBinary) and not is_scaled
         self._action_shape = (-1, *(policy.action_space.shape or ()))
-        is_categorical = isinstance(policy.action_space, spaces.Discrete | spaces.MultiDiscrete)
+        self._is_maskable = hasattr(policy.action_dist, "apply_masking")
+        is_categorical = self._is_maskable or isinstance(policy.action_space, spaces.Discrete | spaces.MultiDiscrete)
         self._action_type = np.int64 if is_categorical else np.float32
         self._network = Network(policy)
-        self._distribution: Distribution = DISTRIBUTIONS[type(policy.action_dist)](policy, self._network.flat)
+        self._distribution: Distribution = distributions()[type(policy.action_dist)](policy, self._network.flat)
         self._adam = FlatAdam(self._network.flat)
         self._fingerprint = Fingerprint(policy)
 
@@ -59,14 +60,17 @@ class NumpyEngine:
 
     def act(self, observations: np.ndarray, masks: np.ndarray | None = None) -> Act:
         outputs, values = self._network.predict(self._features(observations))
-        actions, log_probs = self._distribution.sample(outputs)
-        return Act(actions.reshape(self._action_shape), values, (actions, np.array(log_probs, np.float32, ndmin=1)))
+        allowed = None if masks is None else np.asarray(masks, dtype=bool).reshape(outputs.shape)
+        actions, log_probs = self._distribution.sample(masked(outputs, allowed))
+        extras = actions, np.array(log_probs, np.float32, ndmin=1), masks
+        return Act(actions.reshape(self._action_shape), values, extras)
 
     def step_locals(self, observations: np.ndarray, act: Act) -> dict[str, Any]:
         return {
             "obs_tensor": th.from_numpy(np.ascontiguousarray(observations)),
             "values": th.from_numpy(act.values[:, None]),
             "log_probs": th.from_numpy(act.extras[1]),
+            **({"action_masks": act.extras[2]} if self._is_maskable else {}),
         }
 
     def store(
@@ -76,7 +80,9 @@ class NumpyEngine:
         buffer.observations[row] = (
             observations if observations.ndim > 1 else observations.reshape(-1, *buffer.obs_shape)
         )
-        buffer.actions[row], buffer.log_probs[row] = act.extras
+        buffer.actions[row], buffer.log_probs[row], masks = act.extras
+        if masks is not None:
+            buffer.action_masks[row] = masks.reshape(buffer.n_envs, -1)  # type: ignore[attr-defined]
         buffer.rewards[row] = rewards
         buffer.episode_starts[row] = starts
         buffer.values[row] = act.values
@@ -92,10 +98,12 @@ class NumpyEngine:
     def train_epoch(self, buffer: TreeRolloutBuffer, objective: Objective) -> Epoch:
         buffer.flatten()
         columns = (buffer.values, buffer.log_probs, buffer.advantages, buffer.returns, buffer.weights)
+        masks = vars(buffer)["action_masks"].astype(bool) if self._is_maskable else None
         transitions = Transitions(
             lambda rows: self._features(buffer.observations.take(rows, axis=0)),
             buffer.actions.astype(self._action_type, copy=False),
             *(np.asarray(column, dtype=np.float32).ravel() for column in columns),
+            masks=masks,  # type: ignore[misc]
         )
         order = buffer.shuffled_rows()
         step = self._adam.step if objective.imitation is None else self._imitating(objective.imitation, objective)
@@ -116,7 +124,8 @@ class NumpyEngine:
         def step(max_grad_norm: float) -> None:
             rows, of_minibatch = imitation.draw_rows(objective.batch_size), gradient.copy()
             outputs, values = self._network.forward(self._features(imitation.observations[rows]))
-            self._distribution.evaluate(outputs, actions[rows])
+            masks = None if imitation.action_masks is None else imitation.action_masks[rows].reshape(outputs.shape)
+            self._distribution.evaluate(masked(outputs, masks), actions[rows])
             slopes = np.full(len(rows), -imitation.weight / len(rows), dtype=np.float32)
             self._network.backward(self._distribution.backward(slopes, None), np.zeros_like(values))
             for place in log_std_places:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sb3_ttpo.engines.base import Epoch, Objective
-from sb3_ttpo.engines.numpy_path.distributions import Distribution
+from sb3_ttpo.engines.numpy_path.distributions import Distribution, masked
 from sb3_ttpo.engines.numpy_path.network import Network
 from ttpo_core import whiten
 
@@ -22,6 +22,7 @@ class Transitions(NamedTuple):
     advantages: np.ndarray
     returns: np.ndarray
     weights: np.ndarray
+    masks: np.ndarray | None = None
 
 
 def run_epoch(
@@ -38,7 +39,7 @@ def run_epoch(
     :param step: takes the optimiser step, given the largest gradient norm
     """
     count, size = len(order), objective.batch_size
-    actions, old_values, old_log_probs, advantages, returns, weights = (column[order] for column in transitions[1:])
+    actions, old_values, old_log_probs, advantages, returns, weights = (column[order] for column in transitions[1:-1])
     starts = np.arange(0, count, size)
     sizes = np.minimum(size, count - starts)
     if objective.normalize_advantage:
@@ -56,7 +57,8 @@ def run_epoch(
     for start in range(0, count, size):
         rows = slice(start, start + size)
         outputs, values = network.forward(transitions.features_of(order[rows]))
-        log_probs, entropies[rows] = distribution.evaluate(outputs, actions[rows])
+        masks = None if transitions.masks is None else transitions.masks[order[rows]]
+        log_probs, entropies[rows] = distribution.evaluate(masked(outputs, masks), actions[rows])
         log_ratio = np.subtract(log_probs, old_log_probs[rows], out=log_ratios[rows])
         ratio = np.exp(log_ratio, out=ratios[rows])
         value_errors[rows], moving_errors = _value_errors(values, old_values[rows], returns[rows], objective)
@@ -68,7 +70,7 @@ def run_epoch(
         d_log_probs = policy_slopes[rows] * ratio
         d_log_probs[signs[rows] * ratio > bounds[rows]] = 0
         d_outputs = distribution.backward(d_log_probs, entropy_slopes[rows] if objective.ent_coef else None)
-        network.backward(d_outputs, value_slopes[rows] * moving_errors)
+        network.backward(d_outputs if masks is None else d_outputs * masks, value_slopes[rows] * moving_errors)
         step(objective.max_grad_norm)
 
     def per_minibatch(terms: np.ndarray) -> np.ndarray:

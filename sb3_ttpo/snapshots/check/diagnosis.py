@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from sb3_ttpo.snapshots.check.probe import Mismatch, Subject, equal
+from sb3_ttpo.snapshots.check.probe import Subject, equal
 from sb3_ttpo.snapshots.check.surroundings import namespaces_of
 from sb3_ttpo.snapshots.env import EnvSnapshots
 from sb3_ttpo.snapshots.hooks import Hook
@@ -106,7 +106,7 @@ class Witness:
             return None
 
 
-def explain(witness: Witness, mismatch: Mismatch) -> tuple[str, str]:
+def explain(witness: Witness, mismatch: str) -> tuple[str, str]:
     """The layer to blame, and the problem in words."""
     layers = witness.snapshots.layers
     layer = type(layers[max(witness.diverged, default=-1)]).__name__
@@ -114,7 +114,7 @@ def explain(witness: Witness, mismatch: Mismatch) -> tuple[str, str]:
     if paths:
         return layer, f"{mismatch}. A restore does not put back {', '.join(paths[:5])}"
     return layer, (
-        f"{mismatch}. Part of its state lives outside its attributes (in a global, a C library or another process), "
-        "or it has noise that no seed controls; for the latter, draw from `self.np_random` or set the class attribute "
-        "`snapshot_noisy = True`"
+        f"{mismatch}. We could not find the cause. Look for state in a C library, another process or an object that "
+        "is only referred to, and for noise from the clock or an unseeded generator, which should come from "
+        "`self.np_random` instead"
     )

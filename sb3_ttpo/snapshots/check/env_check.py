@@ -2,7 +2,7 @@
 
 import contextlib
 import copy
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,10 +13,12 @@ from sb3_ttpo.snapshots.check.surroundings import Surroundings
 from sb3_ttpo.snapshots.dispatch import name_of
 from sb3_ttpo.snapshots.env import EnvSnapshot, EnvSnapshots
 from sb3_ttpo.snapshots.errors import OutOfReach, SnapshotError, refusal
+from sb3_ttpo.snapshots.hooks import Hook
 from sb3_ttpo.snapshots.objects.arrays import root_of
 from sb3_ttpo.snapshots.objects.graph import StateGraph, records_in, streams_differ, write_back
 from sb3_ttpo.snapshots.objects.kinds import Sealed
-from sb3_ttpo.snapshots.objects.tables import Table, find_tables, is_large, read_only
+from sb3_ttpo.snapshots.objects.tables import Table, find_tables, make_read_only
+from sb3_ttpo.snapshots.recorders import BYPASSED
 from sb3_ttpo.snapshots.simulators import atari, replay
 from sb3_ttpo.snapshots.simulators.mujoco_state import Detail, fullest_detail
 
@@ -25,6 +27,8 @@ _THOROUGH = Plan(windows=(6, 1, 1, 12, 1, 1, 1, 40, 1, 1, 1, 400), noise_steps=1
 _STOCK = Plan(windows=(4, 1, 24), noise_steps=600)  # library classes only, which our tests cover
 _BRIEF = Plan(windows=(4, 12), noise_steps=64)  # a further env of a kind that has just been checked
 _QUICK_LOOK_BYTES = 1 << 25
+SURVEY_LIMIT = 200  # objects from each container, where a survey looks for classes rather than objects
+_NOT_ASKED = object()
 
 
 class _EnvSubject:
@@ -37,6 +41,7 @@ class _EnvSubject:
         self.sampler = ActionSampler(self.env.action_space)
         self.masks = self.env.get_wrapper_attr("action_masks") if _has_masks(snapshots) else None
         self.surroundings: Surroundings | None = None
+        self._mask: Any = _NOT_ASKED
 
     def reset(self) -> None:
         self._look_at_tables()
@@ -45,10 +50,12 @@ class _EnvSubject:
             self.surroundings = surroundings_of(self.snapshots)
 
     def draw_action(self) -> Any:
-        return self.sampler.draw(self.masks and self.masks())
+        self._mask = self.masks and self.masks()
+        return self.sampler.draw(self._mask)
 
     def step(self, action: Any) -> tuple[dict[str, Any], bool]:
-        mask = self.masks and self.masks()
+        # A mask may be drawn at random, so it is asked for once before each step, as in training.
+        mask, self._mask = (self.masks and self.masks()) if self._mask is _NOT_ASKED else self._mask, _NOT_ASKED
         outcome = {"action mask": copy.deepcopy(mask)}
         observation, reward, terminated, truncated, _ = self.env.step(action)
         outcome |= copy.deepcopy({"observation": observation, "reward": reward, "ending": (terminated, truncated)})
@@ -68,7 +75,9 @@ class _EnvSubject:
         for kind, obj, state in records_in(point[0].records):
             if isinstance(kind, Sealed):  # Loading raises if the object has changed. A reset could hide that.
                 kind.load(obj, state, True)
-        return streams_differ(point[0].records, self.snapshots.save().records) or self.surroundings.drew_since(point[1])
+        drawn, known = self.surroundings.drawn_since(point[1]), self.snapshots.drawn_streams
+        known += [stream for stream in drawn if not any(stream is each for each in known)]
+        return bool(drawn) or streams_differ(point[0].records, self.snapshots.save().records)
 
     def _look_at_tables(self) -> None:
         """Containers cannot be made read-only, so a reset could hide that they were written to."""
@@ -80,61 +89,110 @@ def _has_masks(snapshots: EnvSnapshots) -> bool:
     return any(callable(getattr(layer, "action_masks", None)) for layer in snapshots.layers)
 
 
-def surroundings_of(snapshots: EnvSnapshots) -> Surroundings:
+def surroundings_of(snapshots: EnvSnapshots, in_training: bool = False) -> Surroundings:
     """The surroundings of an env as it is now."""
     spaces = [space for layer in snapshots.layers for space in (layer.action_space, layer.observation_space)]
-    return Surroundings(snapshots.catalogue, [*(node.obj for node in snapshots.survey()), *spaces])
+    objects = [*(node.obj for node in snapshots.survey(SURVEY_LIMIT)), *spaces]
+    shared = snapshots.shared.values() if in_training else ()
+    return Surroundings(snapshots.catalogue, objects, shared=shared, skips_large=in_training)
 
 
-def _save_in_full(snapshots: EnvSnapshots) -> EnvSnapshot:
-    """Save all of MuJoCo, since the check has yet to find out how much of it the env reads."""
-    detail = snapshots.mujoco_detail
-    snapshots.set_mujoco_detail(fullest_detail())
-    try:
+def save_in_full(snapshots: EnvSnapshots) -> EnvSnapshot:
+    """Save all of MuJoCo, whatever the env is believed to read of it."""
+    with snapshots.undo.scope() as undo:
+        undo.push(snapshots.set_mujoco_detail, snapshots.mujoco_detail)
+        snapshots.set_mujoco_detail(fullest_detail())
         return snapshots.save()
-    finally:
-        snapshots.set_mujoco_detail(detail)
 
 
-@contextlib.contextmanager
-def no_trace(snapshots: EnvSnapshots) -> Iterator[None]:
-    """Whatever is done to the env inside this block goes unrecorded, and is undone at its end."""
+def leave_no_trace(snapshots: EnvSnapshots) -> None:
+    """Whatever is done to the env from here on goes unrecorded, and is undone with ``snapshots.undo``."""
     base: Any = snapshots.layers[-1]
-    with contextlib.ExitStack() as undo:
-        undo.callback(snapshots.set_in_branch, snapshots.in_branch)
-        surroundings = surroundings_of(snapshots)
-        undo.callback(surroundings.close)
-        undo.callback(surroundings.rewind, surroundings.mark())
-        shared = StateGraph(snapshots.catalogue, lenient=True)
-        shared.left_alone = {key: obj for key, obj in snapshots.shared.items() if is_large(snapshots.catalogue, obj)}
-        undo.callback(shared.load, shared.save(snapshots.shared.values()))
-        if isinstance(snapshots.journal, replay.EpisodeJournal):
-            undo.callback(setattr, snapshots.journal, "replayed_steps", snapshots.journal.replayed_steps)
-        try:
-            undo.callback(snapshots.restore, _save_in_full(snapshots))
-        except Exception as error:
-            # An env that was never reset may be unable to save, and has only its random stream to return to.
-            if isinstance(error, SnapshotError) and not snapshots.needs_reset:
-                raise
-            undo.callback(shared.load, shared.save([base.np_random]))
-        if vars(base).get("render_mode") == "human":
-            undo.callback(setattr, base, "render_mode", "human")
-            base.render_mode = None
-        snapshots.set_in_branch(True)
-        yield
+    undo, journal = snapshots.undo, snapshots.journal
+    undo.push(snapshots.set_in_branch, snapshots.in_branch)
+    surroundings = surroundings_of(snapshots)
+    undo.push(surroundings.close, snapshots.drawn_streams)
+    undo.push(surroundings.rewind, surroundings.mark())
+    shared = Surroundings(snapshots.catalogue, (), shared=snapshots.shared.values())
+    undo.push(shared.rewind, shared.mark())
+    if is_replayed := isinstance(journal, replay.EpisodeJournal):
+        undo.push(setattr, journal, "replayed_steps", journal.replayed_steps)
+        undo.push(setattr, journal, "outside_streams", snapshots.drawn_streams)
+        if not snapshots.is_stock:  # It is not known yet which of them the env draws from.
+            journal.outside_streams = surroundings.streams()
+    try:
+        undo.push(snapshots.restore, start := save_in_full(snapshots))
+    except Exception as error:
+        # An env that was never reset may be unable to save, and has only its plain data to return to.
+        if isinstance(error, SnapshotError) and not snapshots.needs_reset:
+            raise
+        undo.push(write_back, StateGraph(snapshots.catalogue).save([base.np_random]))
+        if is_replayed:
+            undo.push(journal.put_back, *journal.plain_data())
+    else:
+        if snapshots.stand_in_reset is not None and not is_replayed:
+            _go_back_instead_of_resetting(snapshots, start)
+    if vars(base).get("render_mode") == "human":
+        undo.push(setattr, base, "render_mode", "human")
+        base.render_mode = None
+    snapshots.set_in_branch(True)
+
+
+def _go_back_instead_of_resetting(snapshots: EnvSnapshots, start: EnvSnapshot) -> None:
+    """A reset may use up a day of data, so the check makes none. The audits in training see what it misses."""
+
+    def go_back(reset: Any, **kwargs: Any) -> Any:
+        snapshots.restore(start, rewind_rng=False)
+        return snapshots.stand_in_reset and snapshots.stand_in_reset()
+
+    layer = next(layer for layer in snapshots.layers if not isinstance(layer, BYPASSED))
+    snapshots.undo.push(Hook.remove_tagged, [layer], go_back)
+    Hook(layer, "reset", go_back, go_back)
 
 
 def check_env(snapshots: EnvSnapshots, brief: bool = False) -> SnapshotReport:
-    """Raise `SnapshotError` unless the env restores exactly, and tell whether it is deterministic."""
+    """Raise `SnapshotError` unless the env restores exactly, and tell whether it is deterministic.
+
+    An env that can only be restored by replay is left in need of a reset.
+    """
+    try:
+        return _check_as_it_is(snapshots, brief)
+    except (Mismatch, OutOfReach, SnapshotError) as error:
+        failure = error
+    refused = snapshots.explain(failure) if isinstance(failure, OutOfReach) else failure
+    if (report := try_replay(snapshots)) is not None:
+        return report
+    raise (diagnose(snapshots, str(failure)) if isinstance(failure, Mismatch) else refused) from failure.__cause__
+
+
+def try_replay(snapshots: EnvSnapshots) -> SnapshotReport | None:
+    """Restore the env by replay from now on, if that passes the check. Either way, it then needs a reset."""
+    is_noisy = any(snapshots.catalogue.declaration_of(type(layer)).noisy for layer in snapshots.layers)
+    if is_noisy or not snapshots.switch_to_replay():
+        return None
+    try:
+        report = _check_as_it_is(snapshots, brief=False)
+    except Exception:  # An env that does not repeat itself may fail in any way.
+        snapshots.give_up_replay()
+        return None
+    snapshots.journal.entry = None
+    return SnapshotReport(report.deterministic, f"{report.reason}; it is restored by replaying its episode")
+
+
+def _check_as_it_is(snapshots: EnvSnapshots, brief: bool) -> SnapshotReport:
     snapshots.leave_out([])
-    tables = find_tables(snapshots.catalogue, snapshots.survey(), set(snapshots.shared))
+    nodes = [] if snapshots.is_wary else snapshots.survey()
+    tables = find_tables(snapshots.catalogue, nodes, set(snapshots.shared))
     plan = _BRIEF if brief and not tables else _STOCK if snapshots.is_stock else _THOROUGH
     while True:
         snapshots.leave_out(tables)
         try:
-            with read_only(tables), no_trace(snapshots):
+            with snapshots.undo.scope() as undo:
+                make_read_only(tables, undo)
+                leave_no_trace(snapshots)
                 report = _probe(snapshots, tables, plan)
-                held = {id(root_of(n.obj) if isinstance(n.obj, np.ndarray) else n.obj) for n in snapshots.survey()}
+                nodes = snapshots.survey() if tables else []
+                held = {id(root_of(n.obj) if isinstance(n.obj, np.ndarray) else n.obj) for n in nodes}
             if not any(table.has_changed() for table in tables):
                 break
             failure: Exception = Mismatch("a large attribute changed")
@@ -142,11 +200,11 @@ def check_env(snapshots: EnvSnapshots, brief: bool = False) -> SnapshotReport:
             failure = error
         if (fewer := _without_written(snapshots, tables, failure)) is not None:
             tables = fewer
-        elif isinstance(failure, Mismatch) and _can_save_more_of_mujoco(snapshots):
+        elif isinstance(failure, Mismatch) and can_save_more_of_mujoco(snapshots):
             snapshots.set_mujoco_detail(Detail(snapshots.mujoco_detail + 1))
         else:
             snapshots.leave_out([])
-            raise _as_refusal(snapshots, failure) from failure.__cause__
+            raise failure
 
     # A table that a reset has since replaced was not shown to stay unchanged, so it is saved like any other state.
     snapshots.keep_findings([table for table in tables if held.issuperset(map(id, table.objects))])
@@ -185,17 +243,15 @@ def _without_written(snapshots: EnvSnapshots, tables: list[Table], failure: Exce
     return [table for table in tables if table not in changed] if changed else None
 
 
-def _can_save_more_of_mujoco(snapshots: EnvSnapshots) -> bool:
+def can_save_more_of_mujoco(snapshots: EnvSnapshots) -> bool:
     uses_mujoco = any(name_of(type(node.obj)) == "mujoco.MjData" for node in snapshots.survey())
     return uses_mujoco and snapshots.mujoco_detail < fullest_detail()
 
 
-def _as_refusal(snapshots: EnvSnapshots, failure: Exception) -> Exception:
-    if isinstance(failure, OutOfReach):
-        return snapshots.explain(failure)
-    if not isinstance(failure, Mismatch):
-        return failure
+def diagnose(snapshots: EnvSnapshots, difference: str) -> SnapshotError:
+    """The refusal of an env whose replay has differed, with the likely causes."""
     witness: Any = Witness(_EnvSubject(snapshots, ()), snapshots)
-    with contextlib.suppress(Mismatch), no_trace(snapshots):
+    with contextlib.suppress(Mismatch, SnapshotError), snapshots.undo.scope():
+        leave_no_trace(snapshots)
         run_probe(witness, _THOROUGH)
-    return refusal(*explain(witness, failure))
+    return refusal(*explain(witness, difference))

@@ -131,7 +131,7 @@ def run_probe(subject: Subject, plan: Plan) -> SnapshotReport:
     for number, length in enumerate(plan.windows):
         start = subject.save()
         actions, outcomes, over = _play(subject, length)
-        drew = drew or subject.drew_since(start)
+        drew |= subject.drew_since(start)
         # The first snapshot is restored twice, as in a tree with several branches from one state.
         for past_reset in (False, True) if number == 0 else (length > 1,):
             _disturb(subject, over, past_reset)

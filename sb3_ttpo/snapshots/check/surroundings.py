@@ -11,21 +11,23 @@ import numpy as np
 import torch
 
 from sb3_ttpo.snapshots.dispatch import STATISTICS, STREAM, lineage
-from sb3_ttpo.snapshots.objects.graph import Saved, StateGraph, streams_differ
-from sb3_ttpo.snapshots.objects.kinds import Catalogue, Unreachable
+from sb3_ttpo.snapshots.objects.graph import Saved, StateGraph, records_in
+from sb3_ttpo.snapshots.objects.kinds import Catalogue, Todo, Unreachable, identical
+from sb3_ttpo.snapshots.objects.tables import is_large
 
 
 class Mark(NamedTuple):
     """The surroundings at one time."""
 
-    global_streams: tuple[Any, ...]
     attributes: list[Any]
     records: Saved
 
 
-def _global_streams() -> tuple[Any, ...]:
-    cuda = torch.cuda.get_rng_state_all() if torch.cuda.is_initialized() else []
-    return random.getstate(), np.random.get_state(legacy=False), torch.get_rng_state(), cuda
+def global_streams() -> list[Any]:
+    """The generators behind the functions of ``random``, ``np.random`` and torch."""
+    functions: list[Any] = [random.random, np.random.rand]
+    cuda = torch.cuda.default_generators if torch.cuda.is_initialized() else ()
+    return [*(function.__self__ for function in functions), torch.default_generator, *cuda]
 
 
 def _spaces(space: Any) -> Iterator[gym.Space]:
@@ -54,19 +56,30 @@ def _outside_generators(classes: Collection[type]) -> Iterator[Any]:
 
 
 class Surroundings:
-    """Global random streams, those of spaces and modules, running statistics, and attributes in ``snapshot_ignore``.
+    """Random streams that no snapshot holds, and the env's *companions*, which a restore leaves alone on purpose.
+
+    Those are running statistics, the attributes in ``snapshot_ignore``, and objects that several envs share.
 
     :param objects: everything that an env holds
     :param streams: whether the generators among them count too, as no snapshot holds those of a VecEnv wrapper
+    :param skips_large: leave out companions that are too large to copy often
     """
 
-    def __init__(self, catalogue: Catalogue, objects: Sequence[Any], *, streams: bool = False) -> None:
+    def __init__(
+        self,
+        catalogue: Catalogue,
+        objects: Sequence[Any],
+        *,
+        streams: bool = False,
+        shared: Collection[Any] = (),
+        skips_large: bool = False,
+    ) -> None:
         self._catalogue = catalogue
-        self._graph = StateGraph(catalogue, lenient=True)
+        self._graph = StateGraph(catalogue, lenient=True, trust="quiet" if skips_large else None)
         self._unseeded: list[Any] = []
         self._attributes: list[tuple[Any, str]] = []
         classes = {type(obj) for obj in objects}
-        self._roots = list(_outside_generators(classes))
+        self._roots = [*global_streams(), *_outside_generators(classes), *shared]
         ignored = {cls: catalogue.declaration_of(cls).ignore for cls in classes}
         statistics = {cls for cls in classes if lineage(cls) & STATISTICS}
         for obj in objects:
@@ -78,11 +91,19 @@ class Surroundings:
             elif isinstance(obj, gym.Space):
                 self._unseeded += [space for space in _spaces(obj) if space._np_random is None]
                 self._roots += [space.np_random for space in _spaces(obj)]
+        self.has_statistics = bool(statistics)
+        self.has_companions = bool(statistics or self._attributes or shared)
+        ignored_values = [value for value in self._values() if skips_large and not isinstance(value, list)]
+        large = [obj for obj in (*shared, *ignored_values) if is_large(catalogue, obj)]
+        self._graph.left_alone = {id(obj): obj for obj in large}
+
+    def _values(self) -> list[Any]:
+        return [vars(owner).get(name) for owner, name in self._attributes]
 
     def mark(self) -> Mark:
         """Note how everything stands."""
-        values = [vars(owner).get(name) for owner, name in self._attributes]
-        return Mark(_global_streams(), values, self._graph.save([*self._roots, *values]))
+        values = self._values()
+        return Mark(values, self._graph.save([*self._roots, *values]))
 
     def rewind(self, mark: Mark, rewind_rng: bool = True) -> None:
         """Go back to a mark."""
@@ -90,29 +111,28 @@ class Surroundings:
             if value is not None or not self._is_handle(vars(owner).get(name)):
                 vars(owner)[name] = value
         self._graph.load(mark.records, rewind_rng)
-        if rewind_rng:
-            python, numpy, cpu, cuda = mark.global_streams
-            random.setstate(python)
-            np.random.set_state(numpy)
-            torch.set_rng_state(cpu)
-            if cuda:
-                torch.cuda.set_rng_state_all(cuda)
 
-    def drew_since(self, mark: Mark) -> bool:
-        """Whether any stream has moved."""
-        now = self.mark()
-        (python, numpy, cpu, cuda), before = now.global_streams, mark.global_streams
-        return (
-            python != before[0]
-            or not STREAM.same(numpy, before[1])
-            or not all(map(torch.equal, [cpu, *cuda], [before[2], *before[3]]))
-            or streams_differ(mark.records, now.records)
-        )
+    def streams(self) -> list[Any]:
+        return [obj for kind, obj, _ in records_in(self.mark().records) if kind.is_stream]
 
-    def close(self) -> None:
-        """Take back the generators that spaces were made to create."""
+    def drawn_since(self, mark: Mark) -> list[Any]:
+        """The streams that have moved."""
+        streams = [(obj, state) for kind, obj, state in records_in(mark.records) if kind.is_stream]
+        return [obj for obj, state in streams if not STREAM.same(state, STREAM.save(obj, Todo(), None))]
+
+    def companions_differ(self, first: Mark, second: Mark) -> bool:
+        if any(isinstance(obj, dict | set) for obj in self._graph.left_alone.values()):
+            return True  # There is no telling.
+        before, after = ([each for each in records_in(m.records) if not each[0].is_stream] for m in (first, second))
+        if not identical(first.attributes, second.attributes) or len(before) != len(after):
+            return True
+        return any(a[1] is not b[1] or not a[0].same(a[2], b[2]) for a, b in zip(before, after, strict=True))
+
+    def close(self, in_use: Collection[Any] = ()) -> None:
+        """Take back the generators that spaces were made to create, except those that the env draws from."""
         for space in self._unseeded:
-            space._np_random = None
+            if not any(space._np_random is stream for stream in in_use):
+                space._np_random = None
 
     def _is_handle(self, value: Any) -> bool:
         """A window, file or connection, which stays open once the env has opened it."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from sb3_ttpo.snapshots.errors import OutOfReach
 from sb3_ttpo.snapshots.objects.graph import StateGraph
-from sb3_ttpo.snapshots.objects.kinds import Catalogue, Kind, Parts
+from sb3_ttpo.snapshots.objects.kinds import Catalogue, Kind, Parts, Todo
 from sb3_ttpo.snapshots.registry import Declaration
 
 
@@ -49,19 +49,28 @@ class Declared(Kind):
         self.catalogue = catalogue
         self.get_state: Any = declaration.get_state
         self.set_state: Any = declaration.set_state
+        self._passes_handles = False
 
-    def save(self, obj: Any, todo: list[Any], previous: Any) -> Any:
+    def save(self, obj: Any, todo: Todo, previous: Any) -> Any:
         streams = self._streams(obj)
         todo += [stream for _, _, stream in streams]
-        return Guarded(self.get_state(obj), self.catalogue, previous and previous[0]), streams
+        guarded = Guarded(self.get_state(obj), self.catalogue, previous and previous[0])
+        walk = guarded.graph.last_walk
+        todo.extra_work += walk.work
+        todo.copied += walk.size
+        todo.blocks += walk.blocks
+        return guarded, streams
 
     def load(self, obj: Any, state: Any, rewind_rng: bool) -> None:
         guarded, streams = state
-        positions = [kind.save(stream, [], None) for _, kind, stream in streams]
+        positions = [kind.save(stream, Todo(), None) for _, kind, stream in streams]
         value = guarded.get(rewind_rng)
         self.set_state(obj, value)
-        if contradicts(value, self.get_state(obj)):
-            raise OutOfReach(obj, "returns from `get_snapshot_state` another state than the one that was just set")
+        if not self._passes_handles and contradicts(value, read_back := self.get_state(obj)):
+            # A handle, such as PyBullet's, is a new number at every call.
+            self._passes_handles = contradicts(read_back, self.get_state(obj))
+            if not self._passes_handles:
+                raise OutOfReach(obj, "returns from `get_snapshot_state` another state than the one that was just set")
         for (name, kind, stream), position in zip(streams, positions, strict=True):
             vars(obj)[name] = stream
             kind.load(stream, position, True)

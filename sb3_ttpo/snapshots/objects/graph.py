@@ -1,5 +1,6 @@
 """The walk that saves every object an env can reach, and the survey that names them."""
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,7 +9,7 @@ import gymnasium as gym
 import numpy as np
 
 from sb3_ttpo.snapshots.errors import OutOfReach
-from sb3_ttpo.snapshots.objects.kinds import SCALARS, Catalogue, Kind, Unreachable
+from sb3_ttpo.snapshots.objects.kinds import SCALARS, Catalogue, Kind, Todo, Trust, Unreachable
 
 # Kind, object, state, kind, object, state, ... A tuple for each object would double the garbage collector's work.
 Saved = Sequence[Any]
@@ -39,12 +40,16 @@ class StateGraph:
     :param lenient: pass over objects whose state is out of reach, and over envs, instead of refusing them
     """
 
-    def __init__(self, catalogue: Catalogue, *, lenient: bool = False) -> None:
+    def __init__(self, catalogue: Catalogue, *, lenient: bool = False, trust: Trust = None) -> None:
+        self.trust = trust
         self.catalogue = catalogue
         self.lenient = lenient
         self.kinds: dict[type, Kind | None] = {}  # a cache, in which the owner may override a type's kind
         self.left_alone: dict[int, Any] = {}  # by id; holding the objects keeps their ids from being reused
-        self._last: Saved = ()
+        self.last_walk = Todo()
+        """What the latest save cost."""
+        self.last: Saved = ()
+        """What was saved or loaded last."""
         self._last_positions: dict[int, int] = {}
 
     def kind(self, cls: type) -> Kind | None:
@@ -57,11 +62,12 @@ class StateGraph:
 
     def save(self, roots: Iterable[Any]) -> Saved:
         """The state of each mutable object."""
-        todo = list(roots)
+        todo = Todo(roots)
+        todo.trust = self.trust
         saved: list[Any] = []
         positions: dict[int, int] = {}
         inert, kinds, left_alone = self.catalogue.inert, self.kinds, self.left_alone
-        last, last_positions = self._last, self._last_positions
+        last, last_positions = self.last, self._last_positions
         for obj in todo:  # grows as kinds append to it
             if type(obj) in inert:
                 continue
@@ -78,27 +84,34 @@ class StateGraph:
             if at > _SHARE_FROM and previous is not None and kind.same(previous, state):
                 state = previous
             saved += kind, obj, state
-        self._last, self._last_positions = saved, positions
+        todo.objects += len(positions)
+        self.last, self._last_positions, self.last_walk = saved, positions, todo
         return saved
 
     def load(self, saved: Saved, rewind_rng: bool = True) -> None:
         """Put every object back as it was, and let the next save share memory with this one."""
         write_back(saved, rewind_rng)
-        self._last, self._last_positions = saved, {id(saved[at + 1]): at for at in range(0, len(saved), 3)}
+        self.last, self._last_positions = saved, {id(saved[at + 1]): at for at in range(0, len(saved), 3)}
 
     def is_left_alone(self, obj: Any) -> bool:
         """Whether the object, or the array that it is a view of, is kept out of snapshots."""
         return id(obj) in self.left_alone or (isinstance(obj, np.ndarray) and id(obj.base) in self.left_alone)
 
-    def survey(self, roots: Iterable[Any]) -> list["Node"]:
-        """Every object that `save` would meet, parents first, without copying anything."""
+    def survey(self, roots: Iterable[Any], limit: float = math.inf) -> list["Node"]:
+        """Every object that `save` would meet, parents first, without copying anything.
+
+        :param limit: take no more than so many objects from one container
+        """
         nodes = [Node(root, None, type(root).__name__) for root in roots]
         seen = {id(node.obj) for node in nodes}
         for node in nodes:
             kind = self.kind(type(node.obj))
             if kind is None or self.is_left_alone(node.obj):
                 continue
+            most = len(nodes) + limit
             for label, part in kind.parts(node.obj):
+                if len(nodes) >= most:
+                    break
                 if id(part) not in seen and type(part) not in SCALARS:
                     seen.add(id(part))
                     nodes.append(Node(part, node, label))

@@ -13,7 +13,7 @@ from collections import OrderedDict, deque
 from collections.abc import Iterable
 from itertools import chain, islice
 from operator import attrgetter, is_
-from typing import Any, Protocol
+from typing import Any, Literal, Protocol
 
 import numpy as np
 
@@ -23,6 +23,8 @@ from sb3_ttpo.snapshots.registry import Declaration
 
 SCALARS = frozenset({type(None), bool, int, float, str, *np.sctypeDict.values()})
 
+# Whether old items of a long history may go unchecked, and if so whether a change that turns up among them is an error.
+Trust = Literal["strict", "quiet"] | None
 Parts = Iterable[tuple[str, Any]]
 _ABSENT = object()
 
@@ -34,6 +36,8 @@ class Catalogue(Protocol):
     """The types met so far that are held by reference and never looked into."""
     resources: set[type]
     """Those of them that stand for a window, a file or the like."""
+    trusted_history: float
+    """From how many items on a growing list is no longer compared in full at each save."""
 
     def kind_of(self, cls: type) -> "Kind | None":
         """The kind that saves instances of ``cls``, or None if the type is inert."""
@@ -50,13 +54,42 @@ def identical(first: Any, second: Any) -> bool:
     return len(first) == len(second) and all(map(is_, first, second))
 
 
+class Todo(list[Any]):
+    """The objects that a save meets, and what it costs. Costs are counted and not timed, so that a seed repeats."""
+
+    objects = 0
+    """How many were saved."""
+    compared = 0
+    """Bytes."""
+    copied = 0
+    """Bytes that only this snapshot holds."""
+    blocks: tuple[tuple[Any, int], ...] = ()
+    """Large new copies with their sizes, which later snapshots may share."""
+    extra_work = 0.0
+    trust: Trust = None
+
+    def hold(self, block: Any, size: int) -> None:
+        self.blocks += ((block, size),)
+        self.extra_work += size / 5000
+
+    @property
+    def work(self) -> float:
+        """In units of about a microsecond."""
+        return self.objects + len(self) / 20 + self.compared / 10_000 + self.copied / 5000 + self.extra_work
+
+    @property
+    def size(self) -> int:
+        """Roughly, in bytes, without the blocks."""
+        return self.copied + 100 * self.objects + 8 * len(self)
+
+
 class Kind:
     """The way to save one type of object."""
 
     is_stream = False  # a random stream, which a restore may leave running
     loads_last = False  # runs code that needs everything else back in place
 
-    def save(self, obj: Any, todo: list[Any], previous: Any) -> Any:
+    def save(self, obj: Any, todo: Todo, previous: Any) -> Any:
         """Return the object's own state, and append the objects that it holds to ``todo``.
 
         :param previous: the state that the last snapshot has for this object, to share memory with, or None
@@ -74,6 +107,14 @@ class Kind:
         """The objects that `save` hands on, each with the text that extends a path to it."""
         return ()
 
+    def is_plain(self, obj: Any) -> bool:
+        """Whether the object is small, and mere data."""
+        return False
+
+    def is_resource(self, obj: Any) -> bool:
+        """Whether the object stays open when a restore goes back to before it was opened."""
+        return False
+
 
 class Holder(Kind):
     """An immutable object with mutable ones in some of its attributes: a bound method, a partial, a closure."""
@@ -88,45 +129,45 @@ class Holder(Kind):
 class Tuple(Kind):
     """A tuple or frozenset: only its items can change."""
 
-    def save(self, obj: Any, todo: list[Any], previous: Any) -> Any:
+    def save(self, obj: Any, todo: Todo, previous: Any) -> Any:
         todo += obj
 
     def parts(self, obj: Any) -> Parts:
         return ((f"[{i}]", item) for i, item in enumerate(obj) if type(item) not in SCALARS)
 
+    def is_plain(self, obj: Any) -> bool:
+        return True
+
 
 class Sequence(Tuple):
-    """A list, deque or set, saved in chunks so that snapshots share the unchanged stretches of a long one."""
+    """A list or deque, saved in chunks so that snapshots share the unchanged stretches of a long one."""
 
     CHUNK = 256
 
     def __init__(self, catalogue: Catalogue) -> None:
         self._inert = catalogue.inert
 
-    def save(self, obj: Any, todo: list[Any], previous: Any) -> Any:
+    def save(self, obj: Any, todo: Todo, previous: Any) -> Any:
         if len(obj) <= self.CHUNK:
             todo += obj
             return (tuple(obj),)
         if not self._inert.issuperset(map(type, obj)):
             todo += obj
+        todo.extra_work += len(obj) / 25
         items, old_chunks, chunks = iter(obj), iter(previous or ()), []
         while chunk := tuple(islice(items, self.CHUNK)):
             old = next(old_chunks, ())
             chunks.append(old if identical(old, chunk) else chunk)
+            todo.copied += 8 * len(chunk) * (chunks[-1] is chunk)
         return tuple(chunks)
 
     def load(self, obj: Any, state: Any, rewind_rng: bool) -> None:
         items = list(chain.from_iterable(state))
-        if identical(obj, items):  # refilling a set could change its order
-            return
         if isinstance(obj, list):
             list.__setitem__(obj, slice(None), items)
-        elif isinstance(obj, deque):
+        else:
             deque.clear(obj)
             deque.extend(obj, items)
-        else:
-            set.clear(obj)
-            set.update(obj, items)
 
     def same(self, first: Any, second: Any) -> bool:
         return len(first) == len(second) and all(a is b or identical(a, b) for a, b in zip(first, second, strict=True))
@@ -135,7 +176,7 @@ class Sequence(Tuple):
 class Mapping(Kind):
     """A dict, with its order."""
 
-    def save(self, obj: Any, todo: list[Any], previous: Any) -> Any:
+    def save(self, obj: Any, todo: Todo, previous: Any) -> Any:
         base: Any = OrderedDict if isinstance(obj, OrderedDict) else dict
         state = (*base.keys(obj), *base.values(obj))
         todo += state
@@ -155,6 +196,9 @@ class Mapping(Kind):
         yield from ((".keys()", key) for key in obj if type(key) not in SCALARS)
         yield from ((f"[{key!r}]", value) for key, value in obj.items() if type(value) not in SCALARS)
 
+    def is_plain(self, obj: Any) -> bool:
+        return True
+
 
 class Attributes(Kind):
     """The ``__dict__`` of an ordinary object.
@@ -169,7 +213,7 @@ class Attributes(Kind):
         self.constant = constant
         self.not_entered = left_alone | constant
 
-    def save(self, obj: Any, todo: list[Any], previous: Any) -> Any:
+    def save(self, obj: Any, todo: Todo, previous: Any) -> Any:
         state = obj.__dict__.copy()
         for name in self.left_alone:
             state.pop(name, None)
@@ -184,9 +228,10 @@ class Attributes(Kind):
     def load(self, obj: Any, state: Any, rewind_rng: bool) -> None:
         attributes = obj.__dict__
         kept = {name: now for name, now in attributes.items() if self._stays(name, now, state.get(name))}
-        attributes.clear()
-        attributes.update({name: value for name, value in state.items() if type(value) is not Hook})
-        attributes.update(kept)
+        # What is kept is in no snapshot, so it must not leave the object even for a moment in which Ctrl-C could come.
+        for name in attributes.keys() - kept.keys():
+            del attributes[name]
+        attributes.update({name: value for name, value in state.items() if type(value) is not Hook} | kept)
 
     def _stays(self, name: str, now: Any, saved: Any) -> bool:
         if name in self.left_alone or type(now) is Hook:
@@ -201,6 +246,9 @@ class Attributes(Kind):
     def parts(self, obj: Any) -> Parts:
         return [(f".{name}", value) for name, value in obj.__dict__.items() if name not in self.not_entered]
 
+    def is_plain(self, obj: Any) -> bool:
+        return not self.not_entered  # Every env has attributes that are not entered.
+
 
 class Slots(Kind):
     """Values behind descriptors, any of which may be unset: ``__slots__``, or the content of a closure's cell."""
@@ -208,7 +256,7 @@ class Slots(Kind):
     def __init__(self, descriptors: list[Any]) -> None:
         self.descriptors = descriptors
 
-    def save(self, obj: Any, todo: list[Any], previous: Any) -> Any:
+    def save(self, obj: Any, todo: Todo, previous: Any) -> Any:
         state = [value for _, value in self.parts(obj)]
         todo += state
         return state
@@ -231,6 +279,9 @@ class Slots(Kind):
             except (AttributeError, ValueError):
                 yield f".{descriptor.__name__}", _ABSENT
 
+    def is_plain(self, obj: Any) -> bool:
+        return True
+
 
 class Field(Kind):
     """A library wrapper whose whole state is known to be one attribute with an immutable value."""
@@ -239,7 +290,7 @@ class Field(Kind):
         self.name = name
         self._get = attrgetter(name)
 
-    def save(self, obj: Any, todo: list[Any], previous: Any) -> Any:
+    def save(self, obj: Any, todo: Todo, previous: Any) -> Any:
         return self._get(obj)
 
     def load(self, obj: Any, state: Any, rewind_rng: bool) -> None:
@@ -249,7 +300,8 @@ class Field(Kind):
 class Sliceable(Kind):
     """A sequence of numbers that is written in C: a bytearray, an ``array.array``, a pygame Rect or Vector2."""
 
-    def save(self, obj: Any, todo: list[Any], previous: Any) -> Any:
+    def save(self, obj: Any, todo: Todo, previous: Any) -> Any:
+        todo.copied += len(obj) * getattr(obj, "itemsize", 1)
         return obj[:]
 
     def load(self, obj: Any, state: Any, rewind_rng: bool) -> None:
@@ -265,7 +317,7 @@ class Combined(Kind):
     def __init__(self, kinds: list[Kind]) -> None:
         self.kinds = kinds
 
-    def save(self, obj: Any, todo: list[Any], previous: Any) -> Any:
+    def save(self, obj: Any, todo: Todo, previous: Any) -> Any:
         previous = previous or [None] * len(self.kinds)
         return [kind.save(obj, todo, old) for kind, old in zip(self.kinds, previous, strict=True)]
 
@@ -285,7 +337,7 @@ class Stream(Kind):
 
     is_stream = True
 
-    def save(self, obj: Any, todo: list[Any], previous: Any) -> Any:
+    def save(self, obj: Any, todo: Todo, previous: Any) -> Any:
         if isinstance(obj, np.random.Generator):
             return obj.bit_generator.state
         if isinstance(obj, np.random.BitGenerator):
@@ -310,7 +362,7 @@ class Stream(Kind):
             obj.setstate((state[0], tuple(state[1]), state[2]))
         else:
             current = obj.get_state()
-            obj.set_state(current.new_tensor(list(state)))
+            obj.set_state(current.new_tensor(np.frombuffer(state, np.uint8).copy()))
 
     def same(self, first: Any, second: Any) -> bool:
         if isinstance(first, dict):
@@ -321,14 +373,14 @@ class Stream(Kind):
 class Unreachable(Kind):
     """An object whose state cannot be read: an env that holds one is refused."""
 
-    def save(self, obj: Any, todo: list[Any], previous: Any) -> Any:
+    def save(self, obj: Any, todo: Todo, previous: Any) -> Any:
         raise OutOfReach(obj, f"is a `{type(obj).__name__}` object, whose state is out of reach")
 
 
 class Sealed(Unreachable):
     """An object written in C, which cannot be written back. It is accepted for as long as its pickle stays the same."""
 
-    def save(self, obj: Any, todo: list[Any], previous: Any) -> Any:
+    def save(self, obj: Any, todo: Todo, previous: Any) -> Any:
         return self.digest(obj) if previous is None else previous
 
     def load(self, obj: Any, state: Any, rewind_rng: bool) -> None:
@@ -340,4 +392,4 @@ class Sealed(Unreachable):
         try:
             return zlib.crc32(pickle.dumps(obj))
         except Exception:  # C extensions refuse with errors of every type
-            return super().save(obj, [], None)
+            return super().save(obj, Todo(), None)

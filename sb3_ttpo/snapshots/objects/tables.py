@@ -4,7 +4,6 @@ Nothing counts as such a table until it has come through the self-check unchange
 check, so even a write of the same values (``grid.fill(0)`` at a reset) shows that an array is state.
 """
 
-import contextlib
 import zlib
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
@@ -16,7 +15,8 @@ import numpy as np
 from sb3_ttpo.snapshots.errors import OutOfReach
 from sb3_ttpo.snapshots.objects.arrays import SMALL_BYTES, Frame, Tensor, bytes_of, root_of
 from sb3_ttpo.snapshots.objects.graph import Node, Saved, StateGraph, records_in
-from sb3_ttpo.snapshots.objects.kinds import Catalogue
+from sb3_ttpo.snapshots.objects.kinds import Catalogue, Todo
+from sb3_ttpo.snapshots.undo import Undo
 
 MIN_BYTES = 1 << 20  # of an array
 MIN_ITEMS = 20_000  # of a container with all that is nested in it, or cells of a data frame
@@ -52,7 +52,7 @@ def _frame_checksum(frame: Any, rows: slice) -> int:
 
 
 def _unchanged(saved: Saved) -> bool:
-    return all(kind.same(state, kind.save(obj, [], state)) for kind, obj, state in records_in(saved))
+    return all(kind.same(state, kind.save(obj, Todo(), state)) for kind, obj, state in records_in(saved))
 
 
 def _blocks(length: int, nbytes: int) -> list[slice]:
@@ -149,18 +149,17 @@ def _array_tables(
             yield Table(catalogue, list(roots.values()), sum(root.nbytes for root in roots.values()), held)
 
 
-@contextlib.contextmanager
-def read_only(tables: Sequence[Table]) -> Iterator[None]:
-    """Make writing to the arrays among ``tables`` an error."""
+def make_read_only(tables: Sequence[Table], undo: Undo) -> None:
+    """Make writing to the arrays among ``tables`` an error, until it is undone."""
     arrays = [array for table in tables if table.views for array in (*table.objects, *table.views)]
     arrays = [array for array in arrays if array.flags.writeable]
-    for array in arrays:
-        array.flags.writeable = False
-    try:
-        yield
-    finally:
-        for array in arrays:  # owners come before their views, which NumPy requires
-            array.flags.writeable = True
+    undo.push(_set_writeable, arrays, True)
+    _set_writeable(arrays, False)
+
+
+def _set_writeable(arrays: Sequence[np.ndarray], is_writeable: bool) -> None:
+    for array in arrays:  # owners come before their views, which NumPy requires
+        array.flags.writeable = is_writeable
 
 
 class TableWatch:

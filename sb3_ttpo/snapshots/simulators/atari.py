@@ -3,20 +3,40 @@
 import copy
 from typing import Any
 
-from sb3_ttpo.snapshots.objects.kinds import Kind
+from sb3_ttpo.snapshots.objects.kinds import Kind, Todo
 from sb3_ttpo.snapshots.simulators.replay import Journal
+
+_FIRST_FRAMES = 4
+_STATE_BYTES = 8000
+
+
+def _go_to(ale: Any, state: Any) -> None:
+    """Restore a state, and what it lacks: whether the picture is half drawn, as some games leave it after a reset.
+
+    With that wrong, the game runs differently, and the emulator can write past the end of its screen.
+    """
+    frame = state.getEpisodeFrameNumber()
+    if frame < _FIRST_FRAMES:
+        ale.reset_game()
+    for _ in range(min(frame, _FIRST_FRAMES) - ale.getEpisodeFrameNumber()):
+        ale.act(0)
+    ale.restoreState(state)
 
 
 class Emulator(Kind):
     """An ``ALEInterface``. Its random stream matters only to its own sticky actions."""
 
-    def save(self, obj: Any, todo: list[Any], previous: Any) -> Any:
+    def save(self, obj: Any, todo: Todo, previous: Any) -> Any:
         sticky = has_sticky_actions(obj) if previous is None else previous[1] is not None
+        todo.copied += _STATE_BYTES * (1 + sticky)
         return obj.cloneState(), obj.cloneState(include_rng=True) if sticky else None
 
     def load(self, obj: Any, state: Any, rewind_rng: bool) -> None:
         without_rng, with_rng = state
-        obj.restoreState(with_rng if rewind_rng and with_rng is not None else without_rng)
+        if with_rng is None:
+            _go_to(obj, without_rng)
+        else:  # `HeldActionJournal.hold` has just run the frames that led here.
+            obj.restoreState(with_rng if rewind_rng else without_rng)
 
 
 def has_sticky_actions(ale: Any) -> bool:
@@ -49,14 +69,15 @@ class HeldActionJournal(Journal):
         """Make the emulator hold the action that it held at ``entry``. The game's state must be restored next."""
         ale, bit_generator = self.env.ale, self.env.np_random.bit_generator
         present, rng_state = ale.cloneState(include_rng=True), bit_generator.state
-        for call in entry or ():
-            if call is None:
-                for _ in range(self.FRAMES):
-                    ale.act(0)
-            else:
-                emulator_state, bit_generator.state, action = call
+        calls = [call for call in entry or () if call is not None]
+        if entry and not calls:
+            ale.reset_game()
+        for number, (emulator_state, bit_generator.state, action) in enumerate(calls):
+            if number:
                 ale.restoreState(emulator_state)
-                self._step(action)
+            else:
+                _go_to(ale, emulator_state)
+            self._step(action)
         ale.restoreState(present)
         bit_generator.state = rng_state
         self.entry = entry

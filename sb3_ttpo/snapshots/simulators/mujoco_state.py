@@ -12,16 +12,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sb3_ttpo.snapshots.objects.arrays import read_memory, write_memory
-from sb3_ttpo.snapshots.objects.kinds import Kind
+from sb3_ttpo.snapshots.objects.arrays import read_memory, same_memory, write_memory
+from sb3_ttpo.snapshots.objects.kinds import Kind, Todo
 
 _ASSETS = ("tex_", "mesh_", "skin_", "bvh_", "oct_")
 _ASSET_BYTES = 1 << 16
+_COPY_BYTES = 460_000  # that a copy of an MjData takes beyond its arrays
 # The inputs of mj_step, and the two results that Gymnasium's Ant and Humanoid read before they step.
 _LEAN_FIELDS = {
     *("qpos", "qvel", "act", "history", "qacc_warmstart", "plugin_state", "ctrl", "qfrc_applied", "xfrc_applied"),
     *("eq_active", "mocap_pos", "mocap_quat", "userdata", "xpos", "xipos"),
 }
+# Where bodies may sleep, a step also reads these numbers, and the last results for those bodies.
+_AWAKE_COUNTS = ("ntree_awake", "nbody_awake", "nparent_awake", "nv_awake")
 
 
 class Detail(IntEnum):
@@ -72,15 +75,18 @@ class _ModelState(NamedTuple):
 class Model(Kind):
     """Masses, sizes, options and all else that an env may change at a reset or a step, except large assets."""
 
-    def save(self, obj: Any, todo: list[Any], previous: Any) -> Any:
+    def save(self, obj: Any, todo: Todo, previous: Any) -> Any:
         if previous is None:
             spans = self._spans(obj)
-            return _ModelState(spans, [read_memory(span, None) for span in spans])
+            return _ModelState(spans, [read_memory(span, None, todo) for span in spans])
         spans, contents = previous
         for span, content in zip(spans, contents, strict=True):
             if content.base != span or content.positions is not None:
-                return _ModelState(spans, list(map(read_memory, spans, contents)))
+                return _ModelState(spans, [read_memory(*pair, todo) for pair in zip(spans, contents, strict=True)])
         return previous
+
+    def same(self, first: Any, second: Any) -> bool:
+        return first is second or all(map(same_memory, first.contents, second.contents))
 
     def load(self, obj: Any, state: Any, rewind_rng: bool) -> None:
         for span, content in zip(*state, strict=True):
@@ -103,23 +109,34 @@ class Data(Kind):
     def __init__(self, detail: Detail) -> None:
         self.detail = detail
 
-    def save(self, obj: Any, todo: list[Any], previous: Any) -> Any:
+    def save(self, obj: Any, todo: Todo, previous: Any) -> Any:
         if self.detail is Detail.EVERYTHING:
-            return copy.copy(obj)
-        span = self._span(obj) if previous is None else previous[0]
-        return span, span.tobytes(), obj.time
+            todo.hold(state := copy.copy(obj), obj.nbuffer + _COPY_BYTES)
+            return state
+        span, counts = self._layout(obj) if previous is None else previous[0]
+        todo.copied += len(span)
+        return (span, counts), span.tobytes(), obj.time, counts and [getattr(obj, name) for name in counts]
 
     def load(self, obj: Any, state: Any, rewind_rng: bool) -> None:
         if self.detail is Detail.EVERYTHING:
             import mujoco
 
             mujoco.mj_copyData(obj, obj.model, state)
-        else:
-            span, content, obj.time = state
-            span[:] = content
+            return
+        (span, counts), content, obj.time, values = state
+        span[:] = content
+        for name, value in zip(counts, values, strict=True):
+            setattr(obj, name, value)
 
-    def _span(self, data: Any) -> memoryview:
-        extents = _extents(data, "qpos")
-        if self.detail is Detail.LEAN:
+    def _layout(self, data: Any) -> tuple[memoryview, tuple[str, ...]]:
+        """The memory and the further numbers to save."""
+        extents, may_sleep = _extents(data, "qpos"), _may_sleep(data)
+        if self.detail is Detail.LEAN and not may_sleep:
             extents = [extent for extent in extents if extent[2] in _LEAN_FIELDS]
-        return _merge(extents, data.nbuffer)[0]
+        has_counts = may_sleep or (self.detail is Detail.ARRAYS and hasattr(data, _AWAKE_COUNTS[0]))
+        return _merge(extents, data.nbuffer)[0], _AWAKE_COUNTS if has_counts else ()
+
+
+def _may_sleep(data: Any) -> bool:
+    flag = getattr(sys.modules["mujoco"].mjtEnableBit, "mjENBL_SLEEP", 0)
+    return bool(flag and data.model.opt.enableflags & int(flag))

@@ -1,14 +1,15 @@
 """Where the envs of a VecEnv live. `Host` runs next to them: in this process, or in a worker (`subproc`)."""
 
-import contextlib
 from collections.abc import Sequence
 from typing import Any
 
 import gymnasium as gym
 
-from sb3_ttpo.snapshots.check.env_check import check_env, no_trace, surroundings_of
+from sb3_ttpo.snapshots.check.env_check import check_env, leave_no_trace, surroundings_of
 from sb3_ttpo.snapshots.check.probe import SnapshotReport
 from sb3_ttpo.snapshots.env import EnvSnapshots, leave_shared_objects_alone
+from sb3_ttpo.snapshots.guard.edits import Edits
+from sb3_ttpo.snapshots.guard.guard import Guard
 from sb3_ttpo.snapshots.objects.kinds import Catalogue
 from sb3_ttpo.snapshots.simulators.mujoco_state import Detail
 
@@ -18,8 +19,13 @@ class Host(EnvSnapshots):
 
     def __init__(self, env: gym.Env, catalogue: Catalogue) -> None:
         super().__init__(env, catalogue)
-        self._trial = contextlib.ExitStack()
+        self.edits = Edits(self)
+        self.guard: Guard | None = None
         self._marks: list[Any] = []
+
+    def start_guard(self) -> Guard:
+        self.guard = Guard(self, self.edits)
+        return self.guard
 
     def signature(self) -> tuple[str, ...]:
         """Equal for envs that are built alike."""
@@ -37,8 +43,8 @@ class Host(EnvSnapshots):
         return check_env(self, brief=detail_of_twin is not None), self.mujoco_detail
 
     def begin_trial(self) -> None:
-        """From here to `end_trial`, nothing leaves a trace."""
-        self._trial.enter_context(no_trace(self))
+        """From here to `finish_undoing`, nothing leaves a trace."""
+        leave_no_trace(self)
         self._surroundings = surroundings_of(self)
 
     def mark(self) -> int:
@@ -50,14 +56,16 @@ class Host(EnvSnapshots):
         """Go back to a mark."""
         self._surroundings.rewind(self._marks[mark], rewind_rng)
 
-    def end_trial(self) -> None:
-        """Undo the trial."""
+    def finish_undoing(self) -> None:
+        """Undo the trial, or what is left of an interrupted check or audit."""
         self._marks.clear()
-        self._trial.close()
+        self.undo.unwind()
 
     def close(self) -> None:
-        """Un-mute the env."""
+        """Un-mute the env, and stop watching it."""
         self.set_in_branch(False)
+        if self.guard is not None:
+            self.guard.close()
 
 
 def local_hosts(envs: Sequence[gym.Env], catalogue: Catalogue) -> list[Host]:

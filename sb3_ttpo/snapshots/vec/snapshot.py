@@ -1,6 +1,7 @@
 """`VecSnapshot`: snapshots of one env at a time, through a whole VecEnv stack."""
 
 import contextlib
+import copy
 from typing import Any
 
 import numpy as np
@@ -9,19 +10,20 @@ from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnv,
 from sb3_ttpo.snapshots import recorders
 from sb3_ttpo.snapshots.check.probe import SnapshotReport
 from sb3_ttpo.snapshots.dispatch import TypeCatalogue
+from sb3_ttpo.snapshots.env import leave_shared_objects_alone
 from sb3_ttpo.snapshots.errors import refusal
+from sb3_ttpo.snapshots.guard.edits import Call
 from sb3_ttpo.snapshots.hooks import Hook
+from sb3_ttpo.snapshots.objects.declared import contradicts
 from sb3_ttpo.snapshots.objects.kinds import Catalogue
-from sb3_ttpo.snapshots.vec.hosts import local_hosts
+from sb3_ttpo.snapshots.undo import Undo
+from sb3_ttpo.snapshots.vec.hosts import Host, local_hosts
 from sb3_ttpo.snapshots.vec.layers import DeclaredRows, Rows, rows_of
 from sb3_ttpo.snapshots.vec.stack_check import check_stack
 from sb3_ttpo.snapshots.vec.subproc import remote_hosts
 
-
-def _is_setter(args: tuple[Any, ...], kwargs: dict[str, Any], result: Any) -> bool:
-    """Whether an ``env_method`` call was made for its effect."""
-    name = args[0] if args else kwargs["method_name"]
-    return name.startswith("set_") or (result is None and name not in ("render", "close"))
+# Calls that play or show the env, rather than edit it.
+_NO_EDITS = ("action_masks", "step", "reset", "render", "close")
 
 
 class VecEnvSnapshot:
@@ -75,8 +77,9 @@ class VecSnapshot:
             problem = "it is neither a DummyVecEnv nor a SubprocVecEnv, so its envs are out of reach"
             raise refusal(type(base).__name__, problem, vectorized=True)
         self.in_branch = np.zeros(venv.num_envs, dtype=bool)
-        self._hooks: list[Hook] = []
-        self._settings: list[list[Any]] = [[] for _ in range(venv.num_envs)]
+        self.undo = Undo()
+        self._is_switching = False
+        self._calls: list[list[Any]] = [[] for _ in range(venv.num_envs)]  # to make again, where there are no hosts
         self._closed = False
 
     @property
@@ -114,41 +117,94 @@ class VecSnapshot:
             raise ValueError(f"This snapshot is of env {snapshot.index}. It cannot be restored into env {index}.")
         if self.hosts:
             self.hosts[index].restore(snapshot.env_state, rewind_rng)
+        self._load_rows(snapshot, rewind_rng)
+
+    def _load_rows(self, snapshot: VecEnvSnapshot, rewind_rng: bool) -> None:
         for rows, state in zip(self.rows, snapshot.rows, strict=True):
-            rows.load(index, state, rewind_rng)
+            rows.load(snapshot.index, state, rewind_rng)
 
     def set_in_branch(self, index: int, in_branch: bool) -> None:
         """While true, episode statistics and videos record nothing of env ``index``.
 
-        Set it before restoring the state that a branch starts from, and clear it after restoring the trunk. Settings
+        Set it before restoring the state that a branch starts from, and clear it after restoring the trunk. Changes
         that ``set_attr`` or ``env_method`` made in between are then made again, since the restore undid them.
         """
         if self.in_branch[index] == in_branch:
             return
-        self.in_branch[index] = in_branch
-        if not self.in_branch.any():
-            self._remove_hooks()
-        elif not self._hooks:
-            self._hooks = recorders.mute_vectorized(self.layers, self.in_branch)
-            self._hooks += [Hook(self.layers[-1], name, self._noting(name)) for name in ("set_attr", "env_method")]
+        self.set_muted(index, in_branch)
         if self.hosts:
-            self.hosts[index].set_in_branch(bool(in_branch))
-        settings, self._settings[index] = self._settings[index], []
-        for method, args, kwargs in settings:
-            method(*args, **kwargs, indices=[index])
+            (self.hosts[index].edits.begin_detour if in_branch else self.hosts[index].edits.end_detour)()
+        self._repeat_calls(index)
 
-    def _noting(self, name: str) -> Any:
-        def call(method: Any, *args: Any, indices: Any = None, **kwargs: Any) -> Any:
-            if name == "set_attr" and len(args) == 3:
-                indices, args = args[2], args[:2]
+    def set_muted(self, index: int, is_muted: bool) -> None:
+        """The part of `set_in_branch` that concerns statistics and videos."""
+        was_any, was_cut_short, self._is_switching = self.in_branch.any(), self._is_switching, True
+        self.in_branch[index] = is_muted
+        if was_cut_short or was_any != self.in_branch.any():
+            recorders.unmute(self.layers)
+            if self.in_branch.any():
+                recorders.mute_vectorized(self.layers, self.in_branch)
+            if self._watches_only_in_branches():
+                Hook.remove_tagged(self.layers, self)
+                if self.in_branch.any():
+                    self._watch_calls()
+        if self.hosts:
+            self.hosts[index].set_in_branch(bool(is_muted))
+        self._is_switching = False
+
+    def _watches_only_in_branches(self) -> bool:
+        return True
+
+    def _watch_calls(self) -> None:
+        Hook(self.layers[-1], "set_attr", self._on_set_attr, self)
+        Hook(self.layers[-1], "env_method", self._on_env_method, self)
+
+    def _on_set_attr(self, method: Any, attr_name: str, value: Any, indices: Any = None) -> Any:
+        return self._edit(method, (attr_name, value), {}, indices, is_method=False)
+
+    def _on_env_method(self, method: Any, method_name: str, *args: Any, indices: Any = None, **kwargs: Any) -> Any:
+        if method_name in _NO_EDITS:
+            return method(method_name, *args, indices=indices, **kwargs)
+        return self._edit(method, (method_name, *args), kwargs, indices, is_method=True)
+
+    def _edit(self, method: Any, args: tuple[Any, ...], kwargs: dict[str, Any], indices: Any, is_method: bool) -> Any:
+        """Make a call that may change the envs, and note what it does change."""
+        indices = indices if indices is None or isinstance(indices, int | np.integer) else list(indices)
+        targets = list(range(self.venv.num_envs)) if indices is None else np.atleast_1d(indices).tolist()
+        if not self.hosts:
+            return self._edit_without_hosts(method, args, kwargs, indices, targets, is_method)
+        calls: list[Call | None] = [None] * len(targets)
+        for index in targets:
+            self.hosts[index].edits.look()
+        try:
             results = method(*args, **kwargs, indices=indices)
-            targets = range(self.venv.num_envs) if indices is None else np.atleast_1d(indices).tolist()
-            for position, index in enumerate(targets):
-                if self.in_branch[index] and (name == "set_attr" or _is_setter(args, kwargs, results[position])):
-                    self._settings[index].append((method, args, kwargs))
-            return results
+            if is_method:
+                name = args[0]
+                calls = [Call(name, args[1:], kwargs, name.startswith("set_") or each is None) for each in results]
+        finally:
+            for index, call in zip(targets, calls, strict=True):
+                self.hosts[index].edits.compare(call)
+        if len(targets) > 1 and any(self.catalogue.kind_of(type(each)) for each in (*args, *kwargs.values())):
+            leave_shared_objects_alone([host for host in self.hosts if isinstance(host, Host)])
+        return results
 
-        return call
+    def _edit_without_hosts(
+        self, method: Any, args: Any, kwargs: Any, indices: Any, targets: list[int], is_method: bool
+    ) -> Any:
+        base: Any = self.rows[-1]
+        away = [index for index in targets if self.in_branch[index]]
+        before = [copy.deepcopy(base.declaration.get_state(base.layer, index)) for index in away]
+        results = method(*args, **kwargs, indices=indices)
+        for index, state in zip(away, before, strict=True):
+            seems_to_set = not is_method or args[0].startswith("set_") or results[targets.index(index)] is None
+            if seems_to_set or contradicts(state, base.declaration.get_state(base.layer, index)):
+                self._calls[index].append((method, args, kwargs))
+        return results
+
+    def _repeat_calls(self, index: int) -> None:
+        calls, self._calls[index] = self._calls[index], []
+        for method, args, kwargs in calls:
+            method(*args, **kwargs, indices=[index])
 
     def check(self) -> SnapshotReport:
         """Prove that every env restores exactly, and find out whether transitions are deterministic.
@@ -169,16 +225,13 @@ class VecSnapshot:
         """Un-mute all envs and let go of the workers. It can be called twice, and when a worker has died."""
         if self._closed:
             return
-        self._closed = True
         self.in_branch[:] = False
-        self._remove_hooks()
+        recorders.unmute(self.layers)
+        Hook.remove_tagged(self.layers, self)
         for host in self.hosts:
             with contextlib.suppress(Exception):  # an error here would hide the one that ended the training
                 host.close()
-
-    def _remove_hooks(self) -> None:
-        while self._hooks:
-            self._hooks.pop().remove()
+        self._closed = True
 
     def __enter__(self) -> "VecSnapshot":
         return self

@@ -1,6 +1,5 @@
 """The self-check of a VecEnv stack: each env by itself, then the whole stack if it has layers that we do not know."""
 
-import contextlib
 import copy
 from typing import Any, Protocol
 
@@ -13,6 +12,7 @@ from sb3_ttpo.snapshots.env import leave_shared_objects_alone
 from sb3_ttpo.snapshots.errors import refusal
 from sb3_ttpo.snapshots.objects.graph import StateGraph
 from sb3_ttpo.snapshots.objects.kinds import Catalogue
+from sb3_ttpo.snapshots.undo import Undo
 from sb3_ttpo.snapshots.vec.hosts import Host
 from sb3_ttpo.snapshots.vec.layers import DeclaredRows, GuessedRows, Rows
 
@@ -29,10 +29,11 @@ class Stack(Protocol):
     rows: list[Rows]
     hosts: list[Any]
     in_branch: np.ndarray
+    undo: Undo
 
     def save(self, index: int) -> Any: ...
     def restore(self, index: int, snapshot: Any, *, rewind_rng: bool) -> None: ...
-    def set_in_branch(self, index: int, in_branch: bool) -> None: ...
+    def set_muted(self, index: int, in_branch: bool) -> None: ...
 
 
 def check_stack(snapshots: Stack) -> SnapshotReport:
@@ -67,6 +68,7 @@ class _StackSubject:
         self.venv = snapshots.venv
         self.surroundings = surroundings
         self.sampler = ActionSampler(self.venv.action_space)
+        self._has_asked = False
         self.has_masks = bool(snapshots.hosts) and self.venv.has_attr("action_masks")
 
     def reset(self) -> None:
@@ -74,9 +76,13 @@ class _StackSubject:
 
     def draw_action(self) -> Any:
         masks = self.venv.env_method("action_masks") if self.has_masks else [None] * self.venv.num_envs
+        self._has_asked = True
         return np.array([self.sampler.draw(mask) for mask in masks])
 
     def step(self, action: Any) -> tuple[dict[str, Any], bool]:
+        if self.has_masks and not self._has_asked:  # A mask may be drawn at random, so a replay must ask for it too.
+            self.venv.env_method("action_masks")
+        self._has_asked = False
         observations, rewards, dones, infos = self.venv.step(action)
         # The first observation of a new episode may be random in any way that it likes.
         seen = [info.get("terminal_observation", 0) for info in infos] if dones.any() else observations
@@ -95,33 +101,37 @@ class _StackSubject:
         self.surroundings.rewind(own_mark, rewind_rng)
 
     def drew_since(self, point: Any) -> bool:
-        return self.surroundings.drew_since(point[2])  # the envs' own streams were tested one by one
+        return bool(self.surroundings.drawn_since(point[2]))  # the envs' own streams were tested one by one
+
+
+def _set_attributes(layer: Any, attributes: dict[str, Any]) -> None:
+    vars(layer).clear()
+    vars(layer).update(attributes)
 
 
 def _check_layers(snapshots: Stack, suspects: list[Any]) -> SnapshotReport:
     graph = StateGraph(snapshots.catalogue, lenient=True)
     indices = range(snapshots.venv.num_envs)
-    with contextlib.ExitStack() as undo:
+    with snapshots.undo.scope() as undo:
         for host in snapshots.hosts:
+            undo.push(host.finish_undoing)
             host.begin_trial()
-            undo.callback(host.end_trial)
         for index in indices:
-            undo.callback(snapshots.set_in_branch, index, bool(snapshots.in_branch[index]))
-            snapshots.set_in_branch(index, True)
+            undo.push(snapshots.set_muted, index, bool(snapshots.in_branch[index]))
+            snapshots.set_muted(index, True)
 
         attributes = [dict(vars(layer)) for layer in snapshots.layers]
         values = [value for each in attributes for name, value in each.items() if name not in _NOT_COPIED]
         held = [*snapshots.layers, *(node.obj for node in graph.survey(values))]
         surroundings = Surroundings(snapshots.catalogue, held, streams=True)
-        undo.callback(surroundings.close)
-        undo.callback(surroundings.rewind, surroundings.mark())
+        undo.push(surroundings.close)
+        undo.push(surroundings.rewind, surroundings.mark())
         for layer, saved in zip(snapshots.layers, attributes, strict=True):
-            undo.callback(vars(layer).update, saved)
-            undo.callback(vars(layer).clear)
-        undo.callback(graph.load, graph.save(values))
+            undo.push(_set_attributes, layer, saved)
+        undo.push(graph.load, graph.save(values))
         for rows in snapshots.rows:
             for index in indices if isinstance(rows, DeclaredRows) else ():
-                undo.callback(rows.load, index, rows.save(index), True)
+                undo.push(rows.load, index, rows.save(index), True)
 
         try:
             return run_probe(_StackSubject(snapshots, surroundings), _PLAN)

@@ -143,6 +143,32 @@ class _RemoteSnapshot:
         self.freed.append(self.number)
 
 
+class _RemotePart:
+    """A part of a `Host` in a worker.
+
+    :param unanswered: the methods whose calls travel with the next message
+    """
+
+    def __init__(self, pipe: _Pipe, name: str, unanswered: tuple[str, ...]) -> None:
+        self._pipe, self._name, self._unanswered = pipe, name, unanswered
+
+    def __getattr__(self, method: str) -> Callable[..., Any]:
+        pipe, name = self._pipe, f"{self._name}.{method}"
+        if method in self._unanswered:
+            return lambda *args: pipe.requests.append(("call", name, *args))
+        if method == "save":
+            return partial(_save, pipe, name)
+        if method in ("start", "resume", "put_back"):
+            return lambda snapshot, *args: pipe.ask("restore", snapshot.number, name, *args)
+        return partial(pipe.ask, "call", name)
+
+
+def _save(pipe: _Pipe, name: str, *args: Any) -> _RemoteSnapshot:
+    number = next(pipe.numbers)
+    pipe.requests.append(("save", number, name, *args))
+    return _RemoteSnapshot(number, pipe.freed)
+
+
 class RemoteHost:
     """A `Host` in a worker."""
 
@@ -150,6 +176,7 @@ class RemoteHost:
         self.venv = venv
         self.pipe = _attach_pipe(venv, index)
         self.replayed_steps = 0
+        self.edits = _RemotePart(self.pipe, "edits", ("look", "compare", "begin_detour"))
 
     def __getattr__(self, name: str) -> Callable[..., Any]:
         return partial(self.pipe.ask, "call", name)
@@ -158,13 +185,15 @@ class RemoteHost:
     def needs_reset(self) -> bool:
         return self.pipe.ask("call", "needs_reset")
 
+    def start_guard(self) -> _RemotePart:
+        self.pipe.ask("start_guard")
+        return _RemotePart(self.pipe, "guard", ("begin_detour", "skip_next_reset"))
+
     def save(self) -> _RemoteSnapshot:
-        number = next(self.pipe.numbers)
-        self.pipe.requests.append(("save", number))
-        return _RemoteSnapshot(number, self.pipe.freed)
+        return _save(self.pipe, "save")
 
     def restore(self, snapshot: _RemoteSnapshot, rewind_rng: bool) -> None:
-        self.replayed_steps = self.pipe.ask("restore", snapshot.number, rewind_rng)
+        self.replayed_steps = self.pipe.ask("restore", snapshot.number, "restore", rewind_rng)
 
     def set_in_branch(self, in_branch: bool) -> None:
         self.pipe.requests.append(("call", "set_in_branch", in_branch))

@@ -1,6 +1,7 @@
 """The side of `subproc` that runs in a worker, and the messages that reach it."""
 
 import traceback
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -55,11 +56,14 @@ class _Server:
         self.close()
         self.host = Host(self.env, TypeCatalogue(declarations))
 
-    def save(self, number: int) -> None:
+    def start_guard(self) -> None:
+        self.host.start_guard()
+
+    def save(self, number: int, name: str, *args: Any) -> None:
         if number in self.snapshots:  # sent again after an interrupt
             return
         try:
-            self.snapshots[number] = self.host.save()
+            self.snapshots[number] = self.call(name, *args)
         except Exception as error:  # nobody waits for an answer now, so the restore reports it
             self.snapshots[number] = error
 
@@ -67,14 +71,14 @@ class _Server:
         for number in numbers:
             self.snapshots.pop(number, None)
 
-    def restore(self, number: int, rewind_rng: bool) -> int:
+    def restore(self, number: int, name: str, *args: Any) -> int:
         if isinstance(self.snapshots[number], Exception):
             raise self.snapshots[number]
-        self.host.restore(self.snapshots[number], rewind_rng)
+        self.call(name, self.snapshots[number], *args)
         return self.host.replayed_steps
 
     def call(self, name: str, *args: Any) -> Any:
-        member = getattr(self.host, name)
+        member = attrgetter(name)(self.host)
         return member(*args) if callable(member) else member
 
     def count(self) -> int:

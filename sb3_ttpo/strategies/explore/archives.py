@@ -149,11 +149,14 @@ class CellArchive:
             wider.offer(node, None, features)
             new_cells[node] = grid(None, features)
         cells_in_a_cut = grid.size // grid.cuts
-        carried = np.zeros_like(wider._visits)
+        carried = np.zeros(grid.size, np.float32)
         for cell in self._occupied():
             carried[new_cells[self._best[cell]][cell // cells_in_a_cut]] += self._visits[cell]
-        wider._visits = np.maximum(wider._visits, carried)
+        wider.raise_visits(carried)
         return wider
+
+    def raise_visits(self, visits: np.ndarray) -> None:
+        self._visits = np.maximum(self._visits, visits)
 
 
 @dataclass(eq=False, slots=True)

@@ -43,6 +43,8 @@ class Explore(Strategy):
     :param max_megabytes: the most memory for the observations that lead to those states, and along the kept paths
     """
 
+    extra_time = 4.0  # It runs where PPO learns nothing, and may restore a state at every step.
+
     def __init__(
         self,
         *,
@@ -85,6 +87,10 @@ class Explore(Strategy):
         self.paths.stop_practising(self.paths.with_states())
         self.returns.lose_track()
 
+    def forget_steps(self) -> None:
+        self.best_episode, self.paths = None, Paths(self.returns)
+        self.forget_states()
+
     def __getstate__(self) -> dict[str, Any]:
         # A copy can restore none of the states, and what holds them can't be pickled.
         return vars(self) | {"_explorers": None, "_task": None, "_branches": {}, "_trunks": {}}
@@ -110,7 +116,13 @@ class Explore(Strategy):
         self._task, self._timestep, self.returns.is_deterministic = task, task.num_timesteps, task.check.deterministic
         if self._unreviewed >= REVIEW_STEPS:
             self.paths.review()
-            keep_within(self._explorers.frontiers.values(), self.paths, self.max_states, self.max_megabytes * 2**20)
+            keep_within(
+                self._explorers.frontiers.values(),
+                self.paths,
+                self.max_states,
+                self.max_megabytes * 2**20,
+                task.memory_share,
+            )
             self._starts_vary, steps, self._unreviewed = self._explorers.survey.starts_vary(), self._unreviewed, 0
             self._shares.review(self.returns, self.paths, self._explorers.has_seen_all, self._starts_vary, steps)
 
@@ -131,7 +143,7 @@ class Explore(Strategy):
             act = explorers.actors.replaying(actions)
             return Run("demonstration", Node(seed=seed), len(actions), act, saves_every=1, demonstration=number)
         kind = self._shares.due(self._practice_need(env))
-        if kind == "trunk" or explorers.survey.count < SURVEY_STEPS:
+        if kind == "trunk" or explorers.survey.count < SURVEY_STEPS or not self._task.can_save(env):
             return None
         if kind == "practice":
             path = paths.draw_for_practice(env, self._task.rng)

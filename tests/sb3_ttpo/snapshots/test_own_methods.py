@@ -1,5 +1,6 @@
 """What an env says about its own state always wins, and is checked all the same."""
 
+import copy
 import ctypes
 import itertools
 
@@ -49,9 +50,9 @@ def test_an_env_with_own_methods_can_be_checked_before_its_first_reset():
 
 def test_the_registry_serves_envs_and_helper_objects():
     cls = type("Foreign", (Scripted,), {})
-    with pytest.raises(SnapshotError):
-        check_snapshots(cls())
+    assert "replaying its episode" in check_snapshots(cls()).reason
     register_snapshot(cls, get_script, set_script)
+    assert "replaying its episode" not in check_snapshots(cls()).reason
     assert_detours_change_nothing(type("Derived", (cls,), {}))
 
     handle = type("Handle", (ctypes.c_int,), {})
@@ -116,3 +117,16 @@ def test_bad_arguments():
         register_snapshot(Walk())
     with pytest.raises(ValueError, match="both"):
         register_snapshot(Walk, get_script)
+
+
+def test_the_methods_may_pass_a_handle():
+    def save(env):
+        env.saved.append(copy.deepcopy(get_script(env)))
+        return len(env.saved) - 1
+
+    def make():
+        env = with_methods(save, lambda env, handle: set_script(env, copy.deepcopy(env.saved[handle])))()
+        env.saved = []
+        return env
+
+    assert_detours_change_nothing(make)

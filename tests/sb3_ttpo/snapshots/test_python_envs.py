@@ -12,6 +12,7 @@ import queue
 import random
 import re
 import socket
+import sys
 import threading
 from collections import Counter, OrderedDict, defaultdict, deque, namedtuple
 from decimal import Decimal
@@ -185,7 +186,11 @@ def holding(make, advance=Walk.advance):
 
 def bump(self, action):
     self.parts["x"].value += 1
-    return self.position
+    return self.parts["x"].value
+
+
+def take_next(self, action):
+    return next(self.parts["x"])
 
 
 class Hidden:
@@ -209,13 +214,15 @@ def advance_class(self, action):
 @pytest.mark.parametrize(
     ("cls", "named"),
     [
-        (holding(lambda: (i for i in range(9))), "Custom.parts['x']` is a `generator"),
-        (holding(itertools.count), "Custom.parts['x']` is a `count"),
-        (holding(lambda: ctypes.c_void_p(8)), "Custom.parts['x']` is a `c_void_p"),
-        (holding(ctypes.c_int, bump), "Custom.parts['x']` is a `c_int` object, which has changed"),
+        (holding(lambda: (i for i in itertools.count()), take_next), "Custom.parts['x']` is a `generator"),
+        (holding(itertools.count, take_next), "Custom.parts['x']` is a `count"),
+        (holding(lambda: ctypes.c_void_p(8), bump), "Custom.parts['x']` is a `c_void_p"),
         (walk(advance_global), "`TOTAL` (a global)"),
         (walk(advance_class, count=0), "`Custom.count` (a class attribute)"),
-        (walk(lambda self, _: os.urandom(4)[0] + os.urandom(1)[0] / 256), "snapshot_noisy"),
+        (
+            walk(lambda self, _: os.urandom(4)[0] + os.urandom(1)[0] / 256),
+            "noise from the clock or an unseeded generator",
+        ),
     ],
 )
 def test_state_out_of_reach_is_refused(cls, named):
@@ -223,20 +230,21 @@ def test_state_out_of_reach_is_refused(cls, named):
         check_snapshots(gym.wrappers.RecordEpisodeStatistics(cls()))
     for part in ("snapshot Custom ", named, "get_snapshot_state", "set_snapshot_state", "max_searches=0"):
         assert part in str(error.value)
+    assert "snapshot_noisy" not in str(error.value)  # It would hide the fault, and mend nothing.
 
 
-def test_a_socket_is_refused_unless_it_is_declared_no_state():
+def test_an_env_with_a_socket_is_replayed_unless_that_is_declared_no_state():
     first, second = socket.socketpair()
     with first, second:
-        with pytest.raises(SnapshotError, match=r"Custom\.parts\['x'\]` is a `socket"):
-            check_snapshots(holding(lambda: first)())
-        assert check_snapshots(type("Logs", (holding(lambda: first),), {"snapshot_ignore": ("parts",)})()).deterministic
+        assert "replaying its episode" in check_snapshots(holding(lambda: first)()).reason
+        logs = type("Logs", (holding(lambda: first),), {"snapshot_ignore": ("parts",)})
+        assert "replaying its episode" not in check_snapshots(logs()).reason
 
 
-def test_a_file_that_is_read_step_by_step_is_refused(tmp_path):
+def test_the_position_in_a_file_that_is_read_is_state(tmp_path):
     (tmp_path / "data").write_bytes(bytes(range(256)) * 20)
-    with open(tmp_path / "data", "rb") as file, pytest.raises(SnapshotError, match=r"parts\['x'\]` \(an open file"):
-        check_snapshots(holding(lambda: file, lambda self, _: self.parts["x"].read(1)[0])())
+    with open(tmp_path / "data", "rb") as first, open(tmp_path / "data", "rb") as second:
+        assert_detours_change_nothing(holding([first, second].pop, lambda self, _: self.parts["x"].read(1)[0]))
 
 
 def test_the_wrapper_at_fault_is_the_one_named():
@@ -261,3 +269,52 @@ def test_a_generator_that_appears_late_is_refused_then():
 def test_a_constant_object_written_in_c_is_accepted():
     cls = holding(lambda: KDTree(np.eye(2)), lambda self, _: self.parts["x"].query([self.position, 0])[0])
     assert_detours_change_nothing(cls)
+
+
+@pytest.mark.parametrize("size", [3, 40, 700])
+def test_a_set_iterates_and_pops_as_it_would_have(size):
+    def churn(self, action):
+        for _ in range(size // 3):
+            self.food ^= {(int(self.np_random.integers(size)), action)}
+        self.food.add((self.t, -1))
+        return hash((self.food.pop(), *self.food)) % 1000
+
+    cls = walk(churn, begin=lambda self: setattr(self, "food", {(i, i % 3) for i in range(size)}))
+    assert_detours_change_nothing(cls, steps=120)
+
+
+def test_restoring_a_set_leaves_the_reference_counts_of_its_items():
+    items = [object() for _ in range(50)]
+    env = SnapshotWrapper(holding(lambda: set(items))())
+    start, counts = env.save(), list(map(sys.getrefcount, items))
+    for _ in range(3):
+        env.unwrapped.parts["x"] -= set(items[::2])
+        env.restore(start)
+    assert list(map(sys.getrefcount, items)) == counts
+
+
+@pytest.mark.parametrize("load", [lambda path: np.load(path / "d.npz"), lambda path: np.load(path / "d.npy", "r")])
+def test_numpys_files_and_read_only_maps_are_data(load, tmp_path):
+    np.savez(tmp_path / "d.npz", prices=np.arange(99.0)), np.save(tmp_path / "d.npy", np.arange(99.0))
+
+    def price(self, action):
+        data = self.parts["x"]
+        return (data if isinstance(data, np.memmap) else data["prices"])[self.position]
+
+    assert "replaying" not in assert_detours_change_nothing(holding(lambda: load(tmp_path), price))[0].reason
+
+
+def test_a_mask_may_be_drawn_at_random():
+    cls = walk(Walk.advance, action_masks=lambda self: np.arange(3) != self.np_random.integers(3))
+    assert "another action mask" in check_snapshots(cls()).reason
+
+
+def test_a_renderer_that_holds_a_window_stays_as_it_is():
+    env = SnapshotWrapper(Walk())
+    env.unwrapped.viewer = None
+    start = env.save()
+    viewer = env.unwrapped.viewer = type("MazeViewer", (), {})()
+    viewer.window, viewer.frames = Figure(), itertools.count()
+    env.save()
+    env.restore(start)
+    assert env.unwrapped.viewer is viewer

@@ -236,3 +236,45 @@ def test_a_replay_that_goes_astray_is_caught_at_the_restore():
     env.step(0)
     with pytest.raises(SnapshotError, match=r"LunarLander.*another state"):
         env.restore(env.save())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["ALE/Qbert-v5", "QbertNoFrameskip-v4", "AmidarNoFrameskip-v4", "ALE/Tetris-v5"])
+def test_games_that_are_half_drawn_after_a_reset(name):
+    assert_detours_change_nothing(lambda: gym.make(name), steps=12, every=1, detour=5)
+
+
+class Sleepy(gym.Env):
+    """A ball pushes a box, which MuJoCo puts to sleep whenever it has come to rest."""
+
+    observation_space = gym.spaces.Box(-np.inf, np.inf, (8,), np.float64)
+    action_space = gym.spaces.Box(-1, 1, (1,))
+    scene = """<mujoco><option timestep="0.004"><flag sleep="enable"/></option><worldbody>
+        <geom type="plane" size="5 5 1"/>
+        <body pos="0 0 0.13"><joint name="rail" type="slide" axis="0 1 0" damping="4"/><geom size="0.12"/></body>
+        <body pos="0 2.5 0.1"><freejoint/><geom type="box" size="0.1 0.1 0.1" mass="0.2"/></body>
+        </worldbody><actuator><motor joint="rail" gear="9"/></actuator></mujoco>"""
+
+    def __init__(self):
+        self.data = mujoco.MjData(mujoco.MjModel.from_xml_string(self.scene))
+
+    def reset(self, *, seed=None, options=None):
+        mujoco.mj_resetData(self.data.model, self.data)
+        return self.data.qpos.copy(), {}
+
+    def step(self, action):
+        self.data.ctrl = action
+        mujoco.mj_step(self.data.model, self.data, 5)
+        return self.data.qpos.copy(), 0.0, False, False, {}
+
+
+def test_mujoco_bodies_wake_as_they_were():
+    env, push, pull = SnapshotWrapper(Sleepy()), np.ones((1, 1)), -np.ones((1, 1))
+    env.reset(), env.check()
+    while env.unwrapped.data.qpos[2] < 2.55:
+        play(env, push)
+    start, awake, expected = env.save(), env.unwrapped.data.nv_awake, play(env, push.repeat(20, 0))
+    play(env, pull.repeat(200, 0))
+    assert env.unwrapped.data.nv_awake < awake
+    env.restore(start)
+    assert play(env, push.repeat(20, 0)) == expected

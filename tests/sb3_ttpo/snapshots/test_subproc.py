@@ -60,10 +60,12 @@ def test_fresh_workers_get_the_registry(workers):
     cls = type("Foreign", (Scripted,), {})
     venv = workers(cls, start_method="forkserver")
     venv.reset()
-    with pytest.raises(SnapshotError, match=r"Foreign\.script"):
-        check_snapshots(venv)
+    with pytest.raises(SnapshotError, match=r"Foreign\.script"), VecSnapshot(venv) as snapshots:
+        snapshots.restore(0, snapshots.save(0))
     register_snapshot(cls, get_script, set_script)
-    assert not check_snapshots(venv).deterministic
+    report = check_snapshots(venv)
+    assert not report.deterministic
+    assert "replaying its episode" not in report.reason
     venv.close()
 
 

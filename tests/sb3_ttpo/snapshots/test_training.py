@@ -97,7 +97,7 @@ def test_hard_envs_train_over_two_calls(make):
 
 
 def test_a_refused_env_trains_without_search():
-    cls = walk(Walk.advance, lambda self: setattr(self, "script", iter([])))
+    cls = walk(lambda self, _: next(self.script), lambda self: setattr(self, "script", iter(range(10**6))))
     with pytest.raises(SnapshotError, match="max_searches=0"):
         train(make_vec_env(cls))
     assert train(make_vec_env(cls), steps=128, max_searches=0).num_timesteps == 128

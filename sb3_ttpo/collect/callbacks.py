@@ -1,0 +1,31 @@
+"""What the loop must know about the callbacks that it was given."""
+
+from stable_baselines3.common.callbacks import BaseCallback, CallbackList, ConvertCallback, StopTrainingOnMaxEpisodes
+
+
+def _with_children(callback: BaseCallback) -> list[BaseCallback]:
+    found = [callback]
+    for parent in found:
+        held = [getattr(parent, name, None) for name in ("callback", "callback_on_new_best")]
+        held += parent.callbacks if isinstance(parent, CallbackList) else []
+        found += [child for child in held if isinstance(child, BaseCallback) and child not in found]
+    return found
+
+
+def is_empty(callback: BaseCallback) -> bool:
+    """Whether it is what SB3 makes of ``callback=None``."""
+    return type(callback) is ConvertCallback and callback.callback is None
+
+
+def may_edit_env(callback: BaseCallback) -> bool:
+    """SB3's own callbacks never do."""
+    return not is_empty(callback) and any(
+        isinstance(each, ConvertCallback)
+        or not type(each).__module__.startswith(("stable_baselines3.", "sb3_contrib."))
+        for each in _with_children(callback)
+    )
+
+
+def episode_counters(callback: BaseCallback) -> list[BaseCallback]:
+    """Those of SB3's callbacks that take each of ``dones`` for an episode, and so must not see a branch's."""
+    return [each for each in _with_children(callback) if isinstance(each, StopTrainingOnMaxEpisodes)]

@@ -1,0 +1,271 @@
+"""Saves and restores one env for training, within a budget and under audit."""
+
+import math
+from time import perf_counter
+from typing import NamedTuple, NoReturn
+
+from sb3_ttpo.snapshots.check.env_check import SURVEY_LIMIT
+from sb3_ttpo.snapshots.env import EnvSnapshots
+from sb3_ttpo.snapshots.errors import OutOfReach, SnapshotError
+from sb3_ttpo.snapshots.guard.budget import CHEAP_WORK, STEP_WORK, Budget, dearest_part
+from sb3_ttpo.snapshots.guard.changes import place_of_item
+from sb3_ttpo.snapshots.guard.edits import Edits
+from sb3_ttpo.snapshots.guard.points import Anchor, Point
+from sb3_ttpo.snapshots.guard.recorder import MAX_EVENTS, Recorder
+from sb3_ttpo.snapshots.guard.remedies import apply_remedy, choose_remedy
+from sb3_ttpo.snapshots.guard.replays import Replays, Unrepeated
+from sb3_ttpo.snapshots.guard.tape import Stretch
+from sb3_ttpo.snapshots.objects.graph import records_in
+from sb3_ttpo.snapshots.objects.histories import History
+from sb3_ttpo.snapshots.outside import Outside
+from sb3_ttpo.snapshots.simulators.replay import EpisodeJournal
+
+# A restore is audited while audits have cost less than this share of the env's steps.
+AUDIT_SHARE, STOCK_AUDIT_SHARE = 0.05, 0.005
+FIRST_AUDIT_STEPS = 200  # on top of that share, for envs that are not the libraries' own
+LAST_AUDIT_STEPS = (8, 64)  # before each update: a sixteenth of the rollout, within these limits
+TRUSTED_HISTORY = 1024
+INSPECTED_PER_STEP = 8  # old items of each history, before each update
+
+
+class Costs(NamedTuple):
+    """Of one rollout."""
+
+    seconds: float
+    peak_bytes: int
+    audits: int
+    audit_steps: int
+    replayed_steps: int
+    lacked: str | None
+    survivors: list[str]
+    sees_all_edits: bool
+
+
+class Guard:
+    """Its methods raise `SnapshotError` on any fault. `choose_remedy` and `apply_remedy` then say how to go on."""
+
+    def __init__(self, snapshots: EnvSnapshots, edits: Edits) -> None:
+        self._snapshots, self._edits = snapshots, edits
+        self._recorder = Recorder(snapshots, edits)
+        self._replays = Replays(snapshots, self._recorder, edits)
+        self._budget = Budget()
+        self._is_noisy = any(snapshots.catalogue.declaration_of(type(layer)).noisy for layer in snapshots.layers)
+        self._audit_share = STOCK_AUDIT_SHARE if snapshots.is_stock else AUDIT_SHARE
+        self._audit_debt = 0.0 if snapshots.is_stock else -FIRST_AUDIT_STEPS
+        self._fault: Exception | None = None
+        self._rollouts = 0
+        self._stretches: list[Stretch] = []
+        self._start_counting()
+        snapshots.catalogue.trusted_history = math.inf if snapshots.is_wary else TRUSTED_HISTORY
+
+    def close(self) -> None:
+        self._recorder.close()
+        self._snapshots.stand_in_reset = None
+
+    def _start_counting(self) -> None:
+        for stretch in self._stretches:
+            stretch.is_this_rollout = False
+            if not stretch.is_needed:
+                stretch.events.clear()
+        self._recorder.cut()
+        self._stretches = []
+        self._here: Point | None = None  # the latest save, where the env still is unless it has moved
+        self._to_audit: Point | None = None
+        self._last_with_sequel: Point | None = None
+        self._has_restored = False
+        self._seconds, self._audits, self._audit_steps = 0.0, 0, 0
+        self._steps_before, self._replayed_before = self._recorder.steps, self._replayed_steps
+        self._budget.peak_bytes, self._budget.lacked = self._budget.held_bytes, None
+
+    @property
+    def _replayed_steps(self) -> int:
+        return self._replays.steps + self._snapshots.replayed_steps
+
+    def look_around(self, any_observation: object) -> None:
+        """Find out whether a reset may use something up that no restore gives back. Call it before the self-check."""
+        snapshots = self._snapshots
+        snapshots.any_observation = any_observation
+        if snapshots.is_stock:
+            return
+        objects = [node.obj for node in snapshots.survey(SURVEY_LIMIT)]
+        outside = Outside(snapshots.catalogue, objects)
+        self._edits.places, self._edits.is_stale = outside.places, True
+        self._recorder.spares_episodes = outside.is_reached or snapshots.holds_unsaved_state(objects)
+        snapshots.stand_in_reset = self._recorder.stand_in if self._recorder.spares_episodes else None
+
+    def begin_rollout(self, allowance: float, max_bytes: float) -> None:
+        """:param allowance: the work that each step earns"""
+        self._edits.stop_looking()
+        self._rollouts += 1
+        look_anew = self._rollouts.bit_count() == 1
+        if look_anew and self._rollouts > 1:
+            self.look_around(self._snapshots.any_observation)
+        self._replays.begin_rollout(look_anew)
+        self._budget.allowance, self._budget.max_bytes = allowance, max_bytes
+        self._start_counting()
+
+    def has_time(self) -> bool:
+        return self._budget.has_time(self._recorder.steps)
+
+    def can_save(self) -> bool:
+        return self.has_time() and self._budget.has_memory()
+
+    def memory_share(self) -> float:
+        return self._budget.held_bytes / self._budget.max_bytes
+
+    def skip_next_reset(self) -> None:
+        self._recorder.skips_next_reset = True
+
+    def save(self, in_full: bool = False) -> Point:
+        """:param in_full: so that no replay is needed to restore it"""
+        started, recorder, last = perf_counter(), self._recorder, self._here
+        stretch = recorder.stretch
+        if stretch is None and not self._is_noisy and (not self._snapshots.is_stock or self._may_audit()):
+            stretch = recorder.stretch = Stretch()
+            self._stretches.append(stretch)
+        position = len(stretch.events) if stretch else 0
+        if last is not None and last.can_be_audited:
+            self._last_with_sequel = last
+        if stretch and last and last.stretch is stretch and not in_full and self._is_near(last.anchor, position):
+            anchor, stretch.is_needed = last.anchor, True
+        else:
+            anchor = self._anchor(position)
+        self._here = Point(
+            anchor, stretch, position, self._edits.count, self._edits.unsaved_count, recorder.edits_at_reset
+        )
+        recorder.has_moved = False
+        self._seconds += perf_counter() - started
+        return self._here
+
+    def _is_near(self, anchor: Anchor, position: int) -> bool:
+        """Whether to replay from this anchor rather than save. The gap makes the two cost about the same in all."""
+        snapshots, budget = self._snapshots, self._budget
+        is_cheap = anchor.work <= CHEAP_WORK or anchor.work <= budget.allowance / 4
+        is_full = budget.held_bytes >= budget.max_bytes
+        if (is_cheap and not is_full) or snapshots.is_stock or snapshots.is_wary or snapshots.journal is not None:
+            return False
+        is_near = is_full or (position - anchor.position) ** 2 < 2 * anchor.work
+        return is_near and not self._replays.surroundings.has_statistics
+
+    def _anchor(self, position: int) -> Anchor:
+        try:
+            snapshot = self._snapshots.save()
+        except SnapshotError as error:
+            self._fail(error)
+        walk = self._snapshots.graph.last_walk
+        work, size = walk.work, walk.size
+        self._budget.spend(work)
+        self._budget.hold(size, walk)
+        return Anchor(snapshot, work, size, self._budget, position)
+
+    def begin_detour(self) -> None:
+        self._edits.begin_detour()
+
+    def start(self, point: Point, same_luck: bool) -> None:
+        """Go to a saved state for a branch, which runs under the present settings."""
+        if point is self._here and not self._recorder.has_moved:
+            return
+        if point.can_be_audited and self._may_audit():
+            self._audit(point, MAX_EVENTS, is_charged=True)
+        self._to_audit = point if point.can_be_audited else self._to_audit
+        self._restore(point, same_luck)
+        self._edits.bring_up_to_date(point.edits)
+
+    def resume(self, trunk: Point) -> None:
+        """Go back to the trunk, with all that callbacks have done since it was left."""
+        self._edits.end_detour(lambda: self.put_back(trunk))
+
+    def put_back(self, point: Point) -> None:
+        self._restore(point, same_luck=False)
+
+    def _restore(self, point: Point, same_luck: bool) -> None:
+        started, replayed, snapshots = perf_counter(), self._replayed_steps, self._snapshots
+        self._recorder.cut()
+        self._recorder.skips_next_reset, self._edits.is_stale, self._has_restored = False, True, True
+        try:
+            if point.position > point.anchor.position:
+                self._replays.reach(point, same_luck)
+            else:
+                snapshots.restore(point.anchor.snapshot, same_luck)
+        except (SnapshotError, Unrepeated) as error:
+            self._fail(error)
+        self._recorder.edits_at_reset = point.edits_at_reset
+        self._repeat_edits_after_replay()
+        self._budget.spend(point.anchor.work + STEP_WORK * (self._replayed_steps - replayed))
+        self._seconds += perf_counter() - started
+
+    def _repeat_edits_after_replay(self) -> None:
+        """A replay of the episode starts from the containers as they were at its reset."""
+        if isinstance(journal := self._snapshots.journal, EpisodeJournal):
+            restored = {place_of_item(vars(journal.env), name) for name in journal.scalars()}
+            self._edits.bring_up_to_date(self._recorder.edits_at_reset, but_for=restored)
+
+    def _may_audit(self) -> bool:
+        return self._audit_debt < self._audit_share * self._recorder.steps
+
+    def _audit(self, point: Point, length: int, is_charged: bool) -> None:
+        started, replayed = perf_counter(), self._replayed_steps
+        try:
+            self._replays.audit(point, length)
+        except (SnapshotError, Unrepeated) as error:
+            self._fail(error)
+        self._repeat_edits_after_replay()
+        steps = self._replayed_steps - replayed
+        self._audits, self._audit_steps = self._audits + 1, self._audit_steps + steps
+        if is_charged:  # It also takes a save, three restores and looks at the surroundings.
+            self._audit_debt += steps + 10 + 4 * point.anchor.work / STEP_WORK
+        self._seconds += perf_counter() - started
+
+    def end_rollout(self) -> Costs:
+        """Audit the latest restore, so that a fault which began in this rollout does not reach its update."""
+        steps = self._recorder.steps - self._steps_before
+        if self._fault is not None:  # In a worker, nobody waits to hear that a save has failed.
+            self._fail(self._fault)
+        if self._has_restored:
+            self._inspect_unsaved(steps)
+            here = self._here if self._here is not None and self._here.can_be_audited else None
+            point = self._to_audit or here or self._last_with_sequel
+            if point is not None and not self._snapshots.is_stock:
+                self._audit(point, min(max(steps // 16, LAST_AUDIT_STEPS[0]), LAST_AUDIT_STEPS[1]), is_charged=False)
+        costs = Costs(
+            self._seconds,
+            self._budget.peak_bytes,
+            self._audits,
+            self._audit_steps,
+            self._replayed_steps - self._replayed_before - self._audit_steps,
+            self._budget.lacked,
+            self._recorder.survivors.names(self._edits.edited_names()) if self._has_restored else [],
+            self._edits.sees_all,
+        )
+        self._start_counting()
+        return costs
+
+    def _inspect_unsaved(self, steps: int) -> None:
+        try:
+            for _, obj, state in records_in(self._snapshots.graph.last):
+                if type(state) is History and state.ledger.is_trusted and state.ledger.has_ends_in_place(obj):
+                    state.ledger.inspect(obj, INSPECTED_PER_STEP * steps)
+        except OutOfReach as error:
+            self._fail(self._snapshots.explain(error))
+
+    def dearest_part(self, lacked: str) -> str:
+        return dearest_part(self._snapshots, lacked)
+
+    def _fail(self, fault: Exception) -> NoReturn:
+        self._fault = self._fault or fault
+        if isinstance(fault, SnapshotError):
+            raise fault
+        raise SnapshotError(f"Cannot snapshot {type(self._snapshots.layers[-1]).__name__} exactly: {fault}.") from None
+
+    def choose_remedy(self) -> str | None:
+        """None if this env has shown no fault."""
+        return None if self._fault is None else choose_remedy(self._snapshots, self._fault)
+
+    def apply_remedy(self, remedy: str) -> None:
+        """Void all saved states. The env must be reset next."""
+        fault, self._fault = self._fault, None
+        self._start_counting()
+        apply_remedy(self._snapshots, remedy, fault)
+        self._audit_debt = min(self._audit_debt, self._audit_share * self._recorder.steps - FIRST_AUDIT_STEPS)
+        if self._snapshots.is_wary:
+            self._snapshots.catalogue.trusted_history = math.inf
