@@ -1,5 +1,6 @@
 """One run, through the public API: train, then score the final policy without search."""
 
+import math
 import time
 import warnings
 from typing import Any
@@ -61,6 +62,8 @@ def execute(run: Run) -> tuple[dict[str, Any], np.ndarray]:
     task, search = task_of(run.env), dict(run.search or {})
     env = make_env(run.env, task.n_envs, run.seed, layout_seed=run.seed, bonus=search.pop("bonus", None))
     log, equal_time = EpisodeLog(), search.pop("equal_time", False)
+    if "branch_selection" in search:  # A search that is spelled out is never held back by its cost.
+        search["snapshot_allowance"] = math.inf
     if "explore" in search:
         search["search"] = Explore(**search.pop("explore"))
     model = (PPO if run.search is None else TTPO)(env=env, seed=run.seed, **task.ppo, **search)

@@ -1,6 +1,5 @@
 """The search settings that are compared. All are spelled out, so that new defaults change no run."""
 
-import math
 from typing import Any
 
 GRID_PENALTIES = tuple(tenths / 10 for tenths in range(11))
@@ -15,7 +14,6 @@ PAPER = {
     "branch_selection": "performance_difference",
     "branch_weighting": True,
     "pessimistic_vf_clip": True,
-    "snapshot_allowance": math.inf,
 }
 VARIANTS: dict[str, dict[str, Any]] = {
     "ppo": PAPER | {"max_searches": 0},

@@ -54,16 +54,18 @@ class Search:
 
     def save_states(self, values: np.ndarray) -> None:
         """Save the states that the strategy wants. Call it before the step."""
-        simulator, row = self._simulator, self._buffer.pos
-        observations = simulator.raw_observations()
+        simulator, observations = self._simulator, self._simulator.observations
         if simulator.normalizer is not None:
-            self._tape.observations.append(observations)
+            self._tape.observations.append(observations := simulator.raw_observations())
         wanted = self.strategy.keep(Step(observations, values, self._rewards, self.episode_starts, simulator.in_branch))
         if not hasattr(wanted, "__len__") or len(wanted) != len(values):
             raise ValueError(
                 f"{type(self.strategy).__name__}.keep returned {wanted!r}. Return one flag for each of the "
                 f"{len(values)} envs."
             )
+        if not any(wanted):
+            return
+        row = self._buffer.pos
         for index, is_wanted in enumerate(wanted):
             if is_wanted:
                 segment, checkpoint = self._running[index], simulator.save(index)

@@ -46,7 +46,7 @@ class Simulator:
     def snapshots(self) -> TrainingSnapshots:
         """Built at first use, so that training without search works on any VecEnv."""
         if self._snapshots is None:
-            self._snapshots = TrainingSnapshots(self.env)
+            self._snapshots = TrainingSnapshots(self.env, is_first=self._report is None)
         return self._snapshots
 
     def check(self) -> SnapshotReport:

@@ -18,8 +18,8 @@ from stable_baselines3.common.vec_env.base_vec_env import tile_images
 
 from sb3_ttpo.snapshots.hooks import Hook
 
-BYPASSED = (RecordVideo, RenderCollection)
-RECORDERS = (Monitor, RecordEpisodeStatistics, *BYPASSED)
+_BYPASSED = (RecordVideo, RenderCollection)
+RECORDERS = (Monitor, RecordEpisodeStatistics, *_BYPASSED)
 _MUTED = object()
 
 
@@ -43,19 +43,34 @@ def _unrecorded_step(layer: Any, scratch: dict[str, Any], key: str, step: Any, a
     return result
 
 
+def _step_past(monitor: Monitor, step: Any, action: Any) -> Any:
+    """What an unchanged ``Monitor`` does in a branch, at a fraction of the cost: it keeps its running episode."""
+    result = monitor.env.step(action)
+    monitor.rewards.append(float(result[1]))
+    monitor.needs_reset = bool(result[2] or result[3])
+    return result
+
+
+def first_stepped_layer(layers: Sequence[gym.Env]) -> gym.Env:
+    """The outermost layer whose ``step`` and ``reset`` are called in a branch too."""
+    return next(layer for layer in layers if type(layer) is not Monitor and not isinstance(layer, _BYPASSED))
+
+
 def mute(layer: gym.Env) -> None:
     """Stop one layer of an env from recording, until `unmute`."""
     scratch: dict[str, Any]
     if isinstance(layer, Monitor):
         scratch = {"episode_returns": [], "episode_lengths": [], "episode_times": []}
         scratch |= {"results_writer": None, "total_steps": layer.total_steps}
-        Hook(layer, "step", partial(_unrecorded_step, layer, scratch, "episode"), _MUTED)
+        is_unchanged = type(layer) is Monitor and "step" not in vars(layer)
+        step = partial(_step_past, layer) if is_unchanged else partial(_unrecorded_step, layer, scratch, "episode")
+        Hook(layer, "step", step, _MUTED)
         Hook(layer, "reset", partial(_with_attributes, layer, {"allow_early_resets": True}), _MUTED)
     elif isinstance(layer, RecordEpisodeStatistics):
         scratch = {name: deque(maxlen=1) for name in ("time_queue", "return_queue", "length_queue")}
         scratch["episode_count"] = layer.episode_count
         Hook(layer, "step", partial(_unrecorded_step, layer, scratch, layer._stats_key), _MUTED)
-    elif isinstance(layer, BYPASSED):
+    elif isinstance(layer, _BYPASSED):
         Hook(layer, "step", lambda _, action: layer.env.step(action), _MUTED)
         Hook(layer, "reset", lambda _, **kwargs: layer.env.reset(**kwargs), _MUTED)
 

@@ -161,8 +161,9 @@ def test_a_demonstration_is_played_from_its_seed_and_practised():
     assert best.seed == 7
     np.testing.assert_array_equal(best.observations, play(Shuffled(), actions, seed=7)[1])
     assert [(path.env, len(path.starts)) for path in model.strategy.paths.practised()] == [(0, 29), (1, 29)]
-    model.learn(8000, reset_num_timesteps=False)
-    assert max(row.get("search/practice_reach", 0) for row in rows) > 0.5
+    model.learn(6000, reset_num_timesteps=False)
+    assert max(row.get("search/practice_success", 0) for row in rows) > 0
+    assert score(model, Shuffled) > 0.9
     # Neither the seeds nor the resets have reached a trunk.
     assert {episode["l"] for episode in model.ep_info_buffer if not episode["r"]} <= {100}
     assert len({round(float(state[1]), 3) for state in env.reset()} - {round(float(best.observations[0, 1]), 3)}) == 3

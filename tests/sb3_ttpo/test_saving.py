@@ -61,7 +61,8 @@ def test_a_zip_saved_inside_a_branch_opens_in_ppo_without_our_package(tmp_path):
     model.learn(1000, Hook(save_in_branch))
     PPO("MlpPolicy", "CartPole-v1", **SMALL).learn(64).save(tmp_path / "ppo")
     ours, theirs = (zipfile.ZipFile(tmp_path / f"{name}.zip") for name in ("ttpo", "ppo"))
-    assert json.loads(ours.read("data")).keys() - json.loads(theirs.read("data")).keys() == {"search", *SETTINGS}
+    added = {"search", "snapshot_allowance", "max_snapshot_megabytes", *SETTINGS}
+    assert json.loads(ours.read("data")).keys() - json.loads(theirs.read("data")).keys() == added
     assert (tmp_path / "ttpo.zip").stat().st_size < 1.05 * (tmp_path / "ppo.zip").stat().st_size
     script = """
 import sys, gymnasium, stable_baselines3

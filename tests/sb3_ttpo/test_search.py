@@ -13,7 +13,8 @@ from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.monitor import load_results
 from stable_baselines3.common.vec_env import VecFrameStack, VecMonitor, VecNormalize
 
-from sb3_ttpo import PAPER_SEARCH, TTPO, IdleSearchWarning, VecSnapshot
+from sb3_ttpo import PAPER_SEARCH, TTPO, IdleSearchWarning
+from sb3_ttpo.snapshots.vec.training import TrainingSnapshots
 from tests.sb3_ttpo.helpers import (
     ACTION_SPACES,
     EAGER,
@@ -207,16 +208,13 @@ def test_an_episode_carried_over_from_the_last_rollout_is_not_searched():
 
 
 def test_snapshots_are_freed_once_they_cannot_be_chosen(monkeypatch):
-    class Counted:
-        def __init__(self, snapshot):
-            self.snapshot = snapshot
-            alive.add(self)
+    def noting_save(self, *args):
+        alive.add(snapshot := save(self, *args))
+        return snapshot
 
-    alive, counts = weakref.WeakSet(), []
+    alive, counts, save = weakref.WeakSet(), [], TrainingSnapshots.save_point
     model = TTPO("MlpPolicy", LedgerEnv(), **SMALL | EAGER | {"n_steps": 256, "max_searches": 1}).learn(1)
-    save, restore = VecSnapshot.save, VecSnapshot.restore
-    monkeypatch.setattr(VecSnapshot, "save", lambda self, index: Counted(save(self, index)))
-    monkeypatch.setattr(VecSnapshot, "restore", lambda self, i, held, **kw: restore(self, i, held.snapshot, **kw))
+    monkeypatch.setattr(TrainingSnapshots, "save_point", noting_save)
     gc.disable()
     try:
         model.learn(512, Hook(lambda _: counts.append(len(alive))))

@@ -18,7 +18,7 @@ from sb3_ttpo.snapshots.objects.arrays import root_of
 from sb3_ttpo.snapshots.objects.graph import StateGraph, records_in, streams_differ, write_back
 from sb3_ttpo.snapshots.objects.kinds import Sealed
 from sb3_ttpo.snapshots.objects.tables import Table, find_tables, make_read_only
-from sb3_ttpo.snapshots.recorders import BYPASSED
+from sb3_ttpo.snapshots.recorders import first_stepped_layer
 from sb3_ttpo.snapshots.simulators import atari, replay
 from sb3_ttpo.snapshots.simulators.mujoco_state import Detail, fullest_detail
 
@@ -97,7 +97,7 @@ def surroundings_of(snapshots: EnvSnapshots, in_training: bool = False) -> Surro
     return Surroundings(snapshots.catalogue, objects, shared=shared, skips_large=in_training)
 
 
-def save_in_full(snapshots: EnvSnapshots) -> EnvSnapshot:
+def _save_in_full(snapshots: EnvSnapshots) -> EnvSnapshot:
     """Save all of MuJoCo, whatever the env is believed to read of it."""
     with snapshots.undo.scope() as undo:
         undo.push(snapshots.set_mujoco_detail, snapshots.mujoco_detail)
@@ -121,7 +121,7 @@ def leave_no_trace(snapshots: EnvSnapshots) -> None:
         if not snapshots.is_stock:  # It is not known yet which of them the env draws from.
             journal.outside_streams = surroundings.streams()
     try:
-        undo.push(snapshots.restore, start := save_in_full(snapshots))
+        undo.push(snapshots.restore, start := _save_in_full(snapshots))
     except Exception as error:
         # An env that was never reset may be unable to save, and has only its plain data to return to.
         if isinstance(error, SnapshotError) and not snapshots.needs_reset:
@@ -145,7 +145,7 @@ def _go_back_instead_of_resetting(snapshots: EnvSnapshots, start: EnvSnapshot) -
         snapshots.restore(start, rewind_rng=False)
         return snapshots.stand_in_reset and snapshots.stand_in_reset()
 
-    layer = next(layer for layer in snapshots.layers if not isinstance(layer, BYPASSED))
+    layer = first_stepped_layer(snapshots.layers)
     snapshots.undo.push(Hook.remove_tagged, [layer], go_back)
     Hook(layer, "reset", go_back, go_back)
 

@@ -3,6 +3,7 @@
 import random
 import sys
 from collections.abc import Collection, Iterable, Iterator, Sequence
+from functools import lru_cache
 from types import FunctionType, ModuleType
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from sb3_ttpo.snapshots.dispatch import STATISTICS, STREAM, lineage
 from sb3_ttpo.snapshots.objects.graph import Saved, StateGraph, records_in
 from sb3_ttpo.snapshots.objects.kinds import Catalogue, Todo, Unreachable, identical
 from sb3_ttpo.snapshots.objects.tables import is_large
+from sb3_ttpo.snapshots.outside import LIBRARIES, package_of
 
 
 class Mark(NamedTuple):
@@ -43,16 +45,25 @@ def namespaces_of(classes: Iterable[type]) -> list[dict[str, Any]]:
     return list({id(m.__globals__): m.__globals__ for m in members if isinstance(m, FunctionType)}.values())
 
 
+@lru_cache(maxsize=1)
+def _own_modules(count: int) -> list[dict[str, Any]]:
+    """The globals of the modules that are not installed. ``count`` renews the list when another is imported."""
+    namespaces = [vars(module) for module in list(sys.modules.values()) if type(module) is ModuleType]
+    return [
+        each
+        for each in namespaces
+        if not (each.get("__file__") or sys.prefix).startswith((sys.prefix, sys.base_prefix))
+    ]
+
+
 def _outside_generators(classes: Collection[type]) -> Iterator[Any]:
     """Generators that are class attributes, or globals of the classes' modules or of the user's own."""
+    classes = [cls for cls in classes if package_of(cls) not in LIBRARIES]
     namespaces: list[Any] = [*(vars(base) for cls in classes for base in cls.__mro__), *namespaces_of(classes)]
-    for module in list(sys.modules.values()):
-        path = vars(module).get("__file__") if type(module) is ModuleType else None
-        if path and not path.startswith((sys.prefix, sys.base_prefix)):
-            namespaces.append(vars(module))
-    for value in [value for namespace in namespaces for value in namespace.values()]:
-        if issubclass(type(value), (np.random.Generator, np.random.RandomState, random.Random)):
-            yield value
+    values = [value for namespace in (*namespaces, *_own_modules(len(sys.modules))) for value in namespace.values()]
+    generators = (np.random.Generator, np.random.RandomState, random.Random)
+    kinds = {cls for cls in set(map(type, values)) if issubclass(cls, generators)}
+    return (value for value in values if type(value) in kinds)
 
 
 class Surroundings:

@@ -12,6 +12,7 @@ from sb3_ttpo.snapshots.simulators.replay import EpisodeJournal
 # Work is in the units of `Todo.work`.
 CHEAP_WORK = 40  # A save or a restore that takes no more than this is not counted.
 STEP_WORK = 60  # for a step that is replayed
+SIMULATOR_STEP_WORK = 250  # for one of an env that can only be replayed, since those tend to be slow
 MAX_CREDIT = 50_000
 
 

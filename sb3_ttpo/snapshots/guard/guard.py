@@ -7,7 +7,7 @@ from typing import NamedTuple, NoReturn
 from sb3_ttpo.snapshots.check.env_check import SURVEY_LIMIT
 from sb3_ttpo.snapshots.env import EnvSnapshots
 from sb3_ttpo.snapshots.errors import OutOfReach, SnapshotError
-from sb3_ttpo.snapshots.guard.budget import CHEAP_WORK, STEP_WORK, Budget, dearest_part
+from sb3_ttpo.snapshots.guard.budget import CHEAP_WORK, SIMULATOR_STEP_WORK, STEP_WORK, Budget, dearest_part
 from sb3_ttpo.snapshots.guard.changes import place_of_item
 from sb3_ttpo.snapshots.guard.edits import Edits
 from sb3_ttpo.snapshots.guard.points import Anchor, Point
@@ -22,7 +22,8 @@ from sb3_ttpo.snapshots.simulators.replay import EpisodeJournal
 
 # A restore is audited while audits have cost less than this share of the env's steps.
 AUDIT_SHARE, STOCK_AUDIT_SHARE = 0.05, 0.005
-FIRST_AUDIT_STEPS = 200  # on top of that share, for envs that are not the libraries' own
+FIRST_AUDIT_STEPS = 200  # on top of that share, at the start of training
+STOCK_AUDIT_LENGTH = 32
 LAST_AUDIT_STEPS = (8, 64)  # before each update: a sixteenth of the rollout, within these limits
 TRUSTED_HISTORY = 1024
 INSPECTED_PER_STEP = 8  # old items of each history, before each update
@@ -44,14 +45,15 @@ class Costs(NamedTuple):
 class Guard:
     """Its methods raise `SnapshotError` on any fault. `choose_remedy` and `apply_remedy` then say how to go on."""
 
-    def __init__(self, snapshots: EnvSnapshots, edits: Edits) -> None:
+    def __init__(self, snapshots: EnvSnapshots, edits: Edits, is_first: bool) -> None:
+        """:param is_first: False where an earlier ``learn`` call has had the first audits"""
         self._snapshots, self._edits = snapshots, edits
         self._recorder = Recorder(snapshots, edits)
         self._replays = Replays(snapshots, self._recorder, edits)
         self._budget = Budget()
         self._is_noisy = any(snapshots.catalogue.declaration_of(type(layer)).noisy for layer in snapshots.layers)
         self._audit_share = STOCK_AUDIT_SHARE if snapshots.is_stock else AUDIT_SHARE
-        self._audit_debt = 0.0 if snapshots.is_stock else -FIRST_AUDIT_STEPS
+        self._audit_debt = -FIRST_AUDIT_STEPS if is_first else 4096 * self._audit_share
         self._fault: Exception | None = None
         self._rollouts = 0
         self._stretches: list[Stretch] = []
@@ -100,7 +102,7 @@ class Guard:
         look_anew = self._rollouts.bit_count() == 1
         if look_anew and self._rollouts > 1:
             self.look_around(self._snapshots.any_observation)
-        self._replays.begin_rollout(look_anew)
+        self._replays.begin_rollout(look_anew and not self._snapshots.is_stock)
         self._budget.allowance, self._budget.max_bytes = allowance, max_bytes
         self._start_counting()
 
@@ -166,7 +168,7 @@ class Guard:
         if point is self._here and not self._recorder.has_moved:
             return
         if point.can_be_audited and self._may_audit():
-            self._audit(point, MAX_EVENTS, is_charged=True)
+            self._audit(point, STOCK_AUDIT_LENGTH if self._snapshots.is_stock else MAX_EVENTS, is_charged=True)
         self._to_audit = point if point.can_be_audited else self._to_audit
         self._restore(point, same_luck)
         self._edits.bring_up_to_date(point.edits)
@@ -191,7 +193,8 @@ class Guard:
             self._fail(error)
         self._recorder.edits_at_reset = point.edits_at_reset
         self._repeat_edits_after_replay()
-        self._budget.spend(point.anchor.work + STEP_WORK * (self._replayed_steps - replayed))
+        step_work = STEP_WORK if snapshots.journal is None else SIMULATOR_STEP_WORK
+        self._budget.spend(point.anchor.work + step_work * (self._replayed_steps - replayed))
         self._seconds += perf_counter() - started
 
     def _repeat_edits_after_replay(self) -> None:

@@ -11,7 +11,7 @@ from sb3_ttpo.snapshots.guard.edits import Edits
 from sb3_ttpo.snapshots.guard.survivors import Survivors
 from sb3_ttpo.snapshots.guard.tape import ASKED_FOR_MASKS, Stretch, luck_of, outcome_of
 from sb3_ttpo.snapshots.hooks import Hook
-from sb3_ttpo.snapshots.recorders import BYPASSED
+from sb3_ttpo.snapshots.recorders import first_stepped_layer
 from sb3_ttpo.snapshots.simulators.replay import fingerprint
 
 MAX_EVENTS = 2000  # in one stretch
@@ -35,7 +35,7 @@ class Recorder:
         self._is_inside = False
         self._first_observation: Any = None
         edits.on_edit = self.cut
-        layer = next(layer for layer in snapshots.layers if not isinstance(layer, BYPASSED))
+        layer = first_stepped_layer(snapshots.layers)
         Hook(layer, "step", self._on_step, self)
         Hook(layer, "reset", self._on_reset, self)
         for layer in snapshots.layers:

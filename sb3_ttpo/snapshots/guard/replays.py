@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from sb3_ttpo.snapshots.check.env_check import save_in_full, surroundings_of
+from sb3_ttpo.snapshots.check.env_check import surroundings_of
 from sb3_ttpo.snapshots.check.surroundings import Mark, Surroundings
 from sb3_ttpo.snapshots.env import EnvSnapshots
 from sb3_ttpo.snapshots.guard.edits import Edits
@@ -44,7 +44,9 @@ class Replays:
         """:param look_anew: for generators and ignored attributes that the env has gained"""
         if look_anew:
             self._surroundings = None
-        self._earlier_mark = self.surroundings.mark() if self.surroundings.has_companions else None
+        self._earlier_mark = None
+        if not self._snapshots.is_stock and self.surroundings.has_companions:
+            self._earlier_mark = self.surroundings.mark()
 
     def _begin(self) -> Mark:
         snapshots, mark = self._snapshots, self.surroundings.mark()
@@ -81,7 +83,7 @@ class Replays:
         snapshots, events = self._snapshots, point.way_here + point.sequel(length)
         with snapshots.undo.scope() as undo:
             mark = self._begin()
-            undo.push(snapshots.restore, save_in_full(snapshots))
+            undo.push(snapshots.restore, snapshots.save())
             first = self._play(point, events)
             new_streams = self._new_streams(mark)
             self.surroundings.rewind(mark)
@@ -94,4 +96,6 @@ class Replays:
         """Whether something has changed since that a restore leaves alone on purpose, and that steps may depend on."""
         if self._edits.unsaved_count != point.unsaved_edits:
             return True
+        if self._snapshots.is_stock:
+            return self.surroundings.has_companions
         return self._earlier_mark is not None and self.surroundings.companions_differ(self._earlier_mark, mark)

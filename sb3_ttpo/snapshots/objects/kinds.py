@@ -227,11 +227,17 @@ class Attributes(Kind):
 
     def load(self, obj: Any, state: Any, rewind_rng: bool) -> None:
         attributes = obj.__dict__
-        kept = {name: now for name, now in attributes.items() if self._stays(name, now, state.get(name))}
+        kept = {
+            name: now
+            for name, now in attributes.items()
+            if (now is not state.get(name, _ABSENT) or type(now) is Hook) and self._stays(name, now, state.get(name))
+        }
         # What is kept is in no snapshot, so it must not leave the object even for a moment in which Ctrl-C could come.
-        for name in attributes.keys() - kept.keys():
+        for name in attributes.keys() - state.keys() - kept.keys():
             del attributes[name]
-        attributes.update({name: value for name, value in state.items() if type(value) is not Hook} | kept)
+        if Hook in map(type, state.values()):
+            state = {name: value for name, value in state.items() if type(value) is not Hook}
+        attributes.update(state | kept if kept else state)
 
     def _stays(self, name: str, now: Any, saved: Any) -> bool:
         if name in self.left_alone or type(now) is Hook:

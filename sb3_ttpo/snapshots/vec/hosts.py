@@ -23,8 +23,8 @@ class Host(EnvSnapshots):
         self.guard: Guard | None = None
         self._marks: list[Any] = []
 
-    def start_guard(self) -> Guard:
-        self.guard = Guard(self, self.edits)
+    def start_guard(self, is_first: bool) -> Guard:
+        self.guard = Guard(self, self.edits, is_first)
         return self.guard
 
     def signature(self) -> tuple[str, ...]:

@@ -185,8 +185,8 @@ class RemoteHost:
     def needs_reset(self) -> bool:
         return self.pipe.ask("call", "needs_reset")
 
-    def start_guard(self) -> _RemotePart:
-        self.pipe.ask("start_guard")
+    def start_guard(self, is_first: bool) -> _RemotePart:
+        self.pipe.ask("start_guard", is_first)
         return _RemotePart(self.pipe, "guard", ("begin_detour", "skip_next_reset"))
 
     def save(self) -> _RemoteSnapshot:

@@ -15,9 +15,9 @@ from sb3_ttpo.snapshots.vec.snapshot import VecEnvSnapshot, VecSnapshot
 class TrainingSnapshots(VecSnapshot):
     """A VecEnv with its own two snapshot methods has no envs that we can reach, so it has no guards."""
 
-    def __init__(self, venv: VecEnv) -> None:
+    def __init__(self, venv: VecEnv, is_first: bool) -> None:
         super().__init__(venv)
-        self.guards = [host.start_guard() for host in self.hosts]
+        self.guards = [host.start_guard(is_first) for host in self.hosts]
         self._local_edits = [host.edits for host in self.hosts if isinstance(host, Host)]
         self._watch_calls()
 

@@ -56,8 +56,8 @@ class _Server:
         self.close()
         self.host = Host(self.env, TypeCatalogue(declarations))
 
-    def start_guard(self) -> None:
-        self.host.start_guard()
+    def start_guard(self, is_first: bool) -> None:
+        self.host.start_guard(is_first)
 
     def save(self, number: int, name: str, *args: Any) -> None:
         if number in self.snapshots:  # sent again after an interrupt
