@@ -30,7 +30,7 @@ class Shadow:
     def __init__(self, members: Members, previous: "Shadow | None" = None) -> None:
         self.members = members
         self.dicts, self.lists = list(map(dict.copy, members.dicts)), list(map(list.copy, members.lists))
-        earlier: Iterable[Any] = [None] * len(members.others) if previous is None else previous.states  # type: ignore[has-type]
+        earlier: Iterable[Any] = [None] * len(members.others) if previous is None else previous.states
         self.states: list[Any] = [
             kind.save(obj, Todo(), old) for (kind, obj), old in zip(members.others, earlier, strict=True)
         ]
