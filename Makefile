@@ -36,6 +36,7 @@ format: $(VENV)/has-dev
 
 bench: $(VENV)/has-dev
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.snapshot_costs
 	$(BIN)/python -m benchmarks.llm_speed
 
 docs: $(VENV)/has-dev

@@ -188,7 +188,7 @@ class TreeSearchAlgorithm(SearchChoice, OnPolicyAlgorithm):
             except SnapshotError as fault:
                 self._discard_rollout(simulator, rollout_buffer, fault)
         if self._searching is not None and self._searching.holds_states:
-            simulator.snapshots.watch_for_edits()
+            simulator.snapshots.stand_by()
         if is_full:
             callback.on_rollout_end()
         return is_full
@@ -236,6 +236,9 @@ class TreeSearchAlgorithm(SearchChoice, OnPolicyAlgorithm):
                 self._simulator.close()
             self._simulator, self._searching = Simulator(env), None
             self._search_rng = np.random.default_rng(self.seed)
+        if self._searching is not None and self._simulator.snapshots.has_lost_the_env:
+            self._searching = None
+            self._simulator.close()
         return self._simulator
 
     def _begin_search(self, simulator: Simulator, buffer: TreeRolloutBuffer) -> Search:

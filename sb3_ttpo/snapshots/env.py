@@ -79,6 +79,7 @@ class EnvSnapshots:
         self.stand_in_reset: Callable[[], Any] | None = None
         """If set, the self-check makes no real reset, and this gives what one would return."""
         self.any_observation: Any = None
+        self.has_tried_replay = False
         self._listeners = [layer for layer in self.layers if hasattr(type(layer), "on_branch")]
         self._watch: TableWatch | None = None
         self._saves = 0
@@ -131,7 +132,7 @@ class EnvSnapshots:
         """Undo `switch_to_replay`."""
         self.graph.kinds.pop(type(self.layers[-1]), None)
         Hook.remove_tagged(self.layers, self.journal)
-        self.journal = None
+        self.journal, self.has_tried_replay = None, True
 
     def holds_unsaved_state(self, objects: Sequence[Any]) -> bool:
         """Whether some of the objects that the env holds may have state that no snapshot has."""

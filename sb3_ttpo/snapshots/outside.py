@@ -1,5 +1,6 @@
 """The globals and class attributes that an env's own code names. No snapshot holds them."""
 
+import contextlib
 import dis
 from collections.abc import Iterable
 from functools import cached_property, lru_cache, partial
@@ -19,7 +20,7 @@ _NOT_RUN_IN_AN_EPISODE = {"__init__", "__new__", "render", "close", "metadata"}
 
 
 class Place(NamedTuple):
-    """A global or a class attribute."""
+    """A global, an attribute of a class or a function, or a variable of a closure."""
 
     namespace: Any
     name: str
@@ -48,6 +49,8 @@ def _names_in(code: CodeType) -> _Names:
     imports = {name.partition(".")[0] for use, name in uses if use == "IMPORT_NAME"}
     assigned = frozenset(name for use, name in uses if use.startswith(("STORE_", "DELETE_")))
     reaches_out = bool(imports - _CALCULATORS or named & (assigned | {"open", "input", "globals", "setattr"}))
+    stores = (op.argval for each in codes for op in dis.get_instructions(each) if op.opname == "STORE_DEREF")
+    reaches_out |= any(name in code.co_freevars for name in stores)  # `nonlocal`
     return _Names(frozenset(name for _, name in uses), named, assigned, reaches_out)
 
 
@@ -88,11 +91,12 @@ class Outside:
             self._note(namespace, name)
             if isinstance(module := namespace[name], ModuleType) and package_of(module) not in _CALCULATORS:
                 self.places += [Place(vars(module), each) for each in names.read & vars(module).keys()]
+        for name in vars(function):
+            self._note(vars(function), name)
         for cell in function.__closure__ or ():
-            try:
-                self._note_value(cell.cell_contents)
-            except ValueError:  # The variable has no value yet.
-                continue
+            with contextlib.suppress(ValueError):  # The variable has no value yet.
+                if self._note_value(cell.cell_contents):
+                    self.places.append(Place({"cell": cell}, "cell"))
 
     def _note(self, namespace: Any, name: str) -> None:
         value = namespace[name]

@@ -162,7 +162,10 @@ def check_env(snapshots: EnvSnapshots, brief: bool = False) -> SnapshotReport:
     refused = snapshots.explain(failure) if isinstance(failure, OutOfReach) else failure
     if (report := try_replay(snapshots)) is not None:
         return report
-    raise (diagnose(snapshots, str(failure)) if isinstance(failure, Mismatch) else refused) from failure.__cause__
+    refused = diagnose(snapshots, str(failure)) if isinstance(failure, Mismatch) else refused
+    if snapshots.has_tried_replay:
+        refused = SnapshotError(str(refused).replace("\n", " Replaying its episode from the reset failed too.\n", 1))
+    raise refused from failure.__cause__
 
 
 def try_replay(snapshots: EnvSnapshots) -> SnapshotReport | None:

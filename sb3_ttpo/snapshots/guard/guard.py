@@ -98,6 +98,7 @@ class Guard:
     def begin_rollout(self, allowance: float, max_bytes: float) -> None:
         """:param allowance: the work that each step earns"""
         self._edits.stop_looking()
+        self._recorder.foreign_steps, self._recorder.is_in_rollout = 0, True
         self._rollouts += 1
         look_anew = self._rollouts.bit_count() == 1
         if look_anew and self._rollouts > 1:
@@ -105,6 +106,15 @@ class Guard:
         self._replays.begin_rollout(look_anew and not self._snapshots.is_stock)
         self._budget.allowance, self._budget.max_bytes = allowance, max_bytes
         self._start_counting()
+
+    def stand_by(self) -> None:
+        """Between rollouts, whatever changes the env other than its own steps is an edit."""
+        self._recorder.is_in_rollout = False
+        self._edits.look()
+
+    def is_closed(self) -> bool:
+        """Also true once another model or a long evaluation has taken the env over."""
+        return self._recorder.is_closed
 
     def has_time(self) -> bool:
         return self._budget.has_time(self._recorder.steps)

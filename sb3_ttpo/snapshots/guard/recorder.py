@@ -15,6 +15,7 @@ from sb3_ttpo.snapshots.recorders import first_stepped_layer
 from sb3_ttpo.snapshots.simulators.replay import fingerprint
 
 MAX_EVENTS = 2000  # in one stretch
+MAX_FOREIGN_STEPS = 10_000  # Somebody who plays the env for longer than this has taken it over.
 
 
 class Recorder:
@@ -32,10 +33,14 @@ class Recorder:
         self.survivors = Survivors(snapshots)
         self.masks: Callable[[], Any] | None = None
         self._snapshots, self._edits, self._undo = snapshots, edits, snapshots.undo
+        self.is_closed = self.is_in_rollout = False
+        self.foreign_steps = 0
         self._is_inside = False
         self._first_observation: Any = None
         edits.on_edit = self.cut
         layer = first_stepped_layer(snapshots.layers)
+        if (earlier := Hook.find_watcher(layer, "step", Recorder)) is not None:  # of another model
+            earlier.close()
         Hook(layer, "step", self._on_step, self)
         Hook(layer, "reset", self._on_reset, self)
         for layer in snapshots.layers:
@@ -44,7 +49,7 @@ class Recorder:
                 break
 
     def close(self) -> None:
-        self._edits.on_edit = None
+        self._edits.on_edit, self.is_closed = None, True
         Hook.remove_tagged(self._snapshots.layers, self)
 
     def cut(self) -> None:
@@ -55,6 +60,9 @@ class Recorder:
         if self._undo:
             return step(action)
         if self._edits.is_looking:
+            self.foreign_steps += 1
+            if self.foreign_steps > MAX_FOREIGN_STEPS and not self.is_in_rollout:
+                self.close()
             return self._while_looking(step, action)
         self.steps, self.has_moved, stretch = self.steps + 1, True, self.stretch
         if stretch is None:

@@ -187,7 +187,7 @@ class RemoteHost:
 
     def start_guard(self, is_first: bool) -> _RemotePart:
         self.pipe.ask("start_guard", is_first)
-        return _RemotePart(self.pipe, "guard", ("begin_detour", "skip_next_reset"))
+        return _RemotePart(self.pipe, "guard", ("begin_detour", "skip_next_reset", "stand_by"))
 
     def save(self) -> _RemoteSnapshot:
         return _save(self.pipe, "save")

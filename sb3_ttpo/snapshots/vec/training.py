@@ -8,6 +8,7 @@ from stable_baselines3.common.vec_env import VecEnv
 from sb3_ttpo.snapshots.errors import SnapshotError
 from sb3_ttpo.snapshots.guard.guard import Costs
 from sb3_ttpo.snapshots.guard.remedies import REMEDIES
+from sb3_ttpo.snapshots.hooks import Hook
 from sb3_ttpo.snapshots.vec.hosts import Host
 from sb3_ttpo.snapshots.vec.snapshot import VecEnvSnapshot, VecSnapshot
 
@@ -16,6 +17,8 @@ class TrainingSnapshots(VecSnapshot):
     """A VecEnv with its own two snapshot methods has no envs that we can reach, so it has no guards."""
 
     def __init__(self, venv: VecEnv, is_first: bool) -> None:
+        if (earlier := Hook.find_watcher(venv.unwrapped, "env_method", TrainingSnapshots)) is not None:
+            earlier.close()
         super().__init__(venv)
         self.guards = [host.start_guard(is_first) for host in self.hosts]
         self._local_edits = [host.edits for host in self.hosts if isinstance(host, Host)]
@@ -55,13 +58,18 @@ class TrainingSnapshots(VecSnapshot):
         """Of the env that is nearest to its cap."""
         return max((guard.memory_share() for guard in self.guards), default=0.0)
 
-    def watch_for_edits(self) -> None:
-        """Until the next rollout begins. An env in a worker can only be edited through the VecEnv, which is watched."""
-        for edits in self._local_edits:
-            edits.look()
+    @property
+    def has_lost_the_env(self) -> bool:
+        return self._closed or any(guard.is_closed() for guard in self.guards)
+
+    def stand_by(self) -> None:
+        for guard in self.guards if not self._closed else ():
+            guard.stand_by()
 
     def watching_for_edits(self, callback: Callable[[], bool]) -> bool:
-        self.watch_for_edits()
+        """An env in a worker can only be edited through the VecEnv, whose methods are always watched."""
+        for edits in self._local_edits:
+            edits.look()
         try:
             return callback()
         finally:

@@ -11,9 +11,10 @@ from stable_baselines3.common.logger import HumanOutputFormat, Logger
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnvWrapper
 
 from sb3_ttpo import TTPO
+from sb3_ttpo.snapshots.hooks import Hook as MethodHook
 from tests.sb3_ttpo.helpers import EAGER, Hook
 
-from .helpers import Walk, walk
+from .helpers import Walk, play, walk
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*fork", "error::sb3_ttpo.SnapshotWarning")
 STEPS = 384
@@ -117,6 +118,19 @@ def test_a_setting_changed_between_two_calls_of_learn_reaches_the_states_that_we
     assert set(rewards) == {-6}
 
 
+@pytest.mark.parametrize("taker", ["model", "same VecEnv", "player"])
+def test_a_model_that_keeps_states_lets_go_of_an_env_that_another_takes_over(taker):
+    env = Levels()
+    first = train(env, None, search="explore")
+    if taker == "player":
+        env.reset()
+        play(env, [0] * 10_001)
+    else:
+        train(env if taker == "model" else first.env, None)
+    assert not any(isinstance(value, MethodHook) for value in vars(env).values())
+    assert first.learn(STEPS).rollout_buffer.in_branch.any()
+
+
 DAYS = None
 
 
@@ -137,6 +151,16 @@ def from_file(self):
     self.day = int(self.file.readline())
 
 
+def from_closure():
+    day = -1
+
+    def begin(self):
+        nonlocal day
+        self.day = day = day + 1
+
+    return begin
+
+
 class Unknown(VecEnvWrapper):
     def reset(self):
         return self.venv.reset()
@@ -146,8 +170,9 @@ class Unknown(VecEnvWrapper):
 
 
 @pytest.mark.parametrize("wrap", [lambda venv: venv, Unknown], ids=["plain", "wrapped"])
-@pytest.mark.parametrize("begin", [from_global, from_class, from_ignored, from_file])
+@pytest.mark.parametrize("begin", [from_global, from_class, from_ignored, from_file, from_closure])
 def test_neither_a_branch_nor_the_check_uses_up_an_episode(begin, wrap, tmp_path, monkeypatch):
+    begin = from_closure() if begin is from_closure else begin
     monkeypatch.setitem(globals(), "DAYS", itertools.count())
     (tmp_path / "days").write_text("".join(f"{day}\n" for day in range(999)))
     members = {from_class: {"days_used": 0}, from_ignored: {"snapshot_ignore": ("cursor",)}}.get(begin, {})
