@@ -277,4 +277,5 @@ def test_mujoco_bodies_wake_as_they_were():
     play(env, pull.repeat(200, 0))
     assert env.unwrapped.data.nv_awake < awake
     env.restore(start)
+    assert env.unwrapped.data.nv_awake == awake
     assert play(env, push.repeat(20, 0)) == expected
