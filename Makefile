@@ -35,6 +35,8 @@ format: $(VENV)/has-dev
 	$(BIN)/ruff format .
 
 bench: $(VENV)/has-dev
+	$(INSTALL) rltools
+	$(BIN)/python -m benchmarks.speed_targets
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.snapshot_costs
 	$(BIN)/python -m benchmarks.llm_speed

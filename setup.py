@@ -41,7 +41,6 @@ EXTRAS["dev"] = [
     "pytest",
     "pytest-xdist",
     "ruff",
-    "scipy",
     "simpy",
     "seaborn",  # for the zoo's plotting tools
     "setuptools>=77",
@@ -64,6 +63,8 @@ setup(
         "gymnasium>=1.4,<1.5",
         "numpy>=2.4,<3",
         "torch>=2.13,<3",
+        "numba>=0.65",
+        "scipy>=1.11",  # Numba multiplies matrices with its BLAS
         "cloudpickle>=3.1,<4",
         "threadpoolctl>=3.8,<4",
         "tqdm",  # with rich, for progress_bar=True

@@ -30,3 +30,9 @@ def processor() -> str:
 def single_threaded() -> dict[str, str]:
     """Environment variables for a child process that is to use one thread."""
     return dict(os.environ) | dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
+
+
+def for_timing(one_thread: bool = True) -> dict[str, str]:
+    """Environment variables for a child process that is timed. Some machines hold OpenBLAS to an older CPU's code."""
+    variables = single_threaded() if one_thread else {k: v for k, v in os.environ.items() if "_NUM_THREADS" not in k}
+    return {name: value for name, value in variables.items() if name not in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")}

@@ -96,6 +96,7 @@ def main() -> None:
     turns = parser.parse_args().turns
     warnings.simplefilter("ignore")
     th.set_num_threads(1)
+    TTPO("MlpPolicy", "CartPole-v1", n_steps=64).learn(1)  # Loading the compiled code is not counted.
     with threadpool_limits(1):
         rows, growth = [measure(name, turns) for name in ENVS], growth_of_step_time()
     text = (

@@ -8,7 +8,7 @@ import sys
 from importlib.util import find_spec
 from typing import Any
 
-from benchmarks.machine import DOCS, RESULTS, ROOT, commit, processor, single_threaded
+from benchmarks.machine import DOCS, RESULTS, ROOT, commit, for_timing, processor
 from benchmarks.markdown import publish, table
 
 ATARI = "BreakoutNoFrameskip-v4"
@@ -31,7 +31,7 @@ def run_worker(task: str, contenders: list[str], one_core: bool = True, **sizes:
     output = subprocess.check_output(
         [sys.executable, "-m", "benchmarks.speed_worker", request],
         cwd=ROOT,
-        env=single_threaded() if one_core else {k: v for k, v in os.environ.items() if "_NUM_THREADS" not in k},
+        env=for_timing(one_core),
         preexec_fn=(lambda: os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})) if can_pin else None,
         text=True,
     )

@@ -48,6 +48,8 @@ def make_model(contender: str, task: str, n_envs: int, n_steps: int) -> Any:
         return sbx.PPO(**arguments).learn(2 * n_envs * n_steps)  # compiling is not counted against it
     from sb3_ttpo import TTPO  # not above, so that PPO's peak memory holds nothing of ours
 
+    if not is_atari(task):  # Loading the compiled code is not counted either.
+        TTPO("MlpPolicy", make_env(task, 1), n_steps=64, n_epochs=1, device="cpu", max_searches=0).learn(1)
     return TTPO(**arguments, device="cpu", **TTPO_VARIANTS[contender])
 
 

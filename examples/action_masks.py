@@ -14,7 +14,7 @@ def legal_moves(env):
 
 
 env = ActionMasker(gym.make("Taxi-v4"), legal_moves)
-model = MaskableTTPO("MlpPolicy", env, seed=0, verbose=1)
+model = MaskableTTPO("MlpPolicy", env, seed=0, verbose=1, device="cpu")
 model.learn(int(sys.argv[1]) if len(sys.argv) > 1 else 200_000)
 
 observation, _ = env.reset()

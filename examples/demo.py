@@ -54,7 +54,7 @@ def main():
     arguments = parser.parse_args()
 
     env = VecNormalize(make_vec_env("Hopper-v5", seed=0))
-    model = TTPO("MlpPolicy", env, seed=0)
+    model = TTPO("MlpPolicy", env, seed=0, device="cpu")
     print(f"Return before training, without search: {evaluate(model)}")
     watch = Watch()
     model.learn(arguments.steps, watch, progress_bar=True)

@@ -56,7 +56,7 @@ def mean_return(model: TTPO) -> float:
 
 if __name__ == "__main__":
     print(check_snapshots(Shop()))  # optional: TTPO runs the same check before it trains
-    model = TTPO("MlpPolicy", Shop(), seed=0)
+    model = TTPO("MlpPolicy", Shop(), seed=0, device="cpu")
     print(f"Mean return before training: {mean_return(model):.2f}")
     model.learn(30_000)
     print(f"Mean return after training: {mean_return(model):.2f}")

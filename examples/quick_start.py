@@ -5,7 +5,7 @@ from stable_baselines3.common.evaluation import evaluate_policy
 
 from sb3_ttpo import TTPO  # was: from stable_baselines3 import PPO
 
-model = TTPO("MlpPolicy", "CartPole-v1", seed=0, verbose=1)
+model = TTPO("MlpPolicy", "CartPole-v1", seed=0, verbose=1, device="cpu")
 model.learn(25_000)
 model.save("runs/cartpole")
 

@@ -22,7 +22,9 @@ from sb3_ttpo.collect.loop import Collector
 from sb3_ttpo.collect.sde_noise import SdeNoise
 from sb3_ttpo.collect.search import NoSearch, Search
 from sb3_ttpo.collect.simulator import Simulator
-from sb3_ttpo.engines import Engine, Epoch, Imitation, NumpyEngine, Objective, TorchEngine, why_not_fast
+from sb3_ttpo.engines import CompiledEngine, Engine, Epoch, Imitation, Objective, TorchEngine, why_not_fast
+from sb3_ttpo.engines.compiled.eligibility import would_be_faster_on_the_cpu
+from sb3_ttpo.engines.compiled.engine import needs_compiling
 from sb3_ttpo.imitation import prepare_imitation
 from sb3_ttpo.logs import record_search, record_update
 from sb3_ttpo.snapshots import SnapshotError
@@ -36,6 +38,7 @@ class TreeSearchAlgorithm(SearchChoice, OnPolicyAlgorithm):
     tree_buffer_class: ClassVar[type[TreeRolloutBuffer]] = TreeRolloutBuffer
     dict_tree_buffer_class: ClassVar[type[TreeRolloutBuffer]] = DictTreeRolloutBuffer
     _is_maskable: ClassVar[bool] = False
+    _has_advised_cpu = False
 
     rollout_buffer: TreeRolloutBuffer
     # Set by the PPO class.
@@ -102,7 +105,7 @@ class TreeSearchAlgorithm(SearchChoice, OnPolicyAlgorithm):
             "_search_rng",
             "_announced",
         ]
-        return [*super()._excluded_save_params(), *ours, "_imitation", "_cost_reporter"]
+        return [*super()._excluded_save_params(), *ours, "_imitation", "_cost_reporter", "_has_advised_cpu"]
 
     def _setup_model(self) -> None:
         check_arguments(self)
@@ -131,6 +134,11 @@ class TreeSearchAlgorithm(SearchChoice, OnPolicyAlgorithm):
         check_arguments(self)
         self._check_search()
         self._announced.clear()
+        if self.fast_mlp and not self._has_advised_cpu and would_be_faster_on_the_cpu(self):
+            self._has_advised_cpu = True
+            advise(
+                f"This policy is small, so TTPO trains it several times faster with device='cpu' than on {self.device}."
+            )
         if self.strategy is not None and self.env is not None:
             snapshots = self._simulator_for(self.env).snapshots
             if self._searching is not None and self._searching.holds_states:  # The snapshots have stayed open.
@@ -206,9 +214,12 @@ class TreeSearchAlgorithm(SearchChoice, OnPolicyAlgorithm):
         self._last_episode_starts = np.ones(simulator.env.num_envs, dtype=bool)
 
     def _collect(self, simulator: Simulator, callback: BaseCallback, buffer: TreeRolloutBuffer, steps: int) -> bool:
+        engine = self._choose_engine()
+        if (is_fast := isinstance(engine, CompiledEngine)) and needs_compiling():
+            self._announce("TTPO compiles its fast path, which takes about 10 seconds. Later runs load it from a cache")
         search = self._begin_search(simulator, buffer)
-        simulator.take_over(self._last_obs)
-        if not Collector(self, simulator, search, callback, buffer).collect(steps):
+        simulator.take_over(self._last_obs, may_compile=is_fast)
+        if not Collector(self, engine, simulator, search, callback, buffer).collect(steps):
             return False
         if not isinstance(search, NoSearch):
             costs = self._cost_reporter.end_rollout(simulator.snapshots, self, self._announce)
@@ -266,7 +277,6 @@ class TreeSearchAlgorithm(SearchChoice, OnPolicyAlgorithm):
             strategy.forget_states()
             self._searching = strategy
         strategy.begin_rollout(task)
-        self._choose_engine()
         allowance, max_bytes = allowance_of(self, strategy.extra_time), self.max_snapshot_megabytes * 2**20
         for guard in snapshots.guards:
             guard.begin_rollout(allowance, max_bytes / buffer.n_envs)
@@ -318,9 +328,9 @@ class TreeSearchAlgorithm(SearchChoice, OnPolicyAlgorithm):
             self._announce(f"TTPO runs on the torch path: {reason}")
             self._engine = TorchEngine(self.policy, self._is_maskable)
         else:
-            self._announce("TTPO runs on the fast MLP path (NumPy): the policy is a standard MlpPolicy on the CPU")
-            if not (isinstance(self._engine, NumpyEngine) and self._engine.serves(self.policy)):
-                self._engine = NumpyEngine(self.policy)
+            self._announce("TTPO runs on the fast MLP path (compiled): the policy is a standard MLP on the CPU")
+            if not (isinstance(self._engine, CompiledEngine) and self._engine.serves(self.policy)):
+                self._engine = CompiledEngine(self.policy)
         return self._engine
 
     def _announce(self, message: str) -> None:

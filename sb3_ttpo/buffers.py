@@ -156,11 +156,11 @@ class TreeRolloutBuffer(RolloutBuffer):
         return sorted(map(np.concatenate, by_last_row.values()), key=lambda rows: rows[0])
 
     def flatten(self) -> None:
-        """Give each array one row per transition, as ``get`` does. For array observations only."""
+        """Give each array one row per transition, as ``get`` does."""
         if not self.generator_ready:
             names = ("observations", "actions", "values", "log_probs", "advantages", "returns", "weights")
             for name in (*names, *vars(self).keys() & {"action_masks"}):
-                setattr(self, name, self.swap_and_flatten(getattr(self, name)))
+                setattr(self, name, map_arrays(self.swap_and_flatten, getattr(self, name)))
             self.generator_ready = True
             self._share_flat_arrays()
 

@@ -1,5 +1,9 @@
 """What training assumes about the insides of torch and SB3. docs/development.md lists the other such places."""
 
+import ast
+import inspect
+import textwrap
+import zlib
 from functools import cache
 from types import FunctionType
 from typing import Any
@@ -59,6 +63,20 @@ def is_stock(instance: object, *classes: type) -> bool:
     # A function's globals tell where it was written, even when functools.wraps has copied its name.
     functions = (value for value in vars(cls).values() if isinstance(value, FunctionType))
     return all(function.__globals__["__name__"].startswith(_LIBRARIES) for function in functions)
+
+
+@cache
+def checksum_of(*functions: Any) -> int | None:
+    """Of some functions' code, without comments, docstrings and signatures' types. None if it can't be read."""
+    statements = []
+    for function in functions:
+        try:
+            definition: Any = ast.parse(textwrap.dedent(inspect.getsource(function.__code__))).body[0]
+            statements += definition.body[ast.get_docstring(definition) is not None :]
+        except (AttributeError, OSError, SyntaxError, TypeError):
+            return None
+    # Python releases differ in the brackets that `unparse` writes.
+    return zlib.crc32("".join(map(ast.unparse, statements)).replace("(", "").replace(")", "").encode())
 
 
 def has_hooks(policy: nn.Module, optimizer: th.optim.Optimizer) -> bool:

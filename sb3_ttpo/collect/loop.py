@@ -24,14 +24,22 @@ class Collector:
     """
 
     def __init__(
-        self, model: Any, simulator: Simulator, search: Search, callback: BaseCallback, buffer: TreeRolloutBuffer
+        self,
+        model: Any,
+        engine: Engine,
+        simulator: Simulator,
+        search: Search,
+        callback: BaseCallback,
+        buffer: TreeRolloutBuffer,
     ):
         self.model, self.simulator, self.search, self.callback, self.buffer = model, simulator, search, callback, buffer
-        self.engine: Engine = model._choose_engine()
+        self.engine = engine
         self._borrowing = BorrowWatch(None if isinstance(search, NoSearch) else simulator.snapshots)
         self._is_watched = not is_empty(callback)
         self._may_edit, self._episode_counters = may_edit_env(callback), episode_counters(callback)
         self._is_stepping = False
+        self._box = model.action_space if isinstance(model.action_space, spaces.Box) else None
+        self._is_squashed = model.policy.squash_output
 
     def collect(self, n_rollout_steps: int) -> bool:
         """Returns False if a callback stopped training. However it ends, every env is back on its trunk."""
@@ -105,11 +113,10 @@ class Collector:
         return act
 
     def _fit_to_action_space(self, actions: np.ndarray) -> np.ndarray:
-        space, policy = self.model.action_space, self.model.policy
-        if not isinstance(space, spaces.Box):
+        if (space := self._box) is None:
             return actions
-        if policy.squash_output:
-            return policy.unscale_action(actions)
+        if self._is_squashed:
+            return self.model.policy.unscale_action(actions)
         return np.minimum(np.maximum(actions, space.low), space.high)
 
     def _call_back(self, n_steps: int, act: Act, actions: np.ndarray, outcome: tuple[Any, ...]) -> bool:

@@ -67,9 +67,9 @@ class Simulator:
             self._snapshots.close()
         self._snapshots, self._has_looked_around = None, False
 
-    def take_over(self, observations: Observations) -> None:
+    def take_over(self, observations: Observations, may_compile: bool = False) -> None:
         """Go on from these observations. Others may have stepped, reset or patched the env since our last step."""
-        self.observations, self._step = observations, make_stepper(self.env)
+        self.observations, self._step = observations, make_stepper(self.env, may_compile)
 
     def step(self, actions: np.ndarray) -> StepResult:
         result = self._step(actions)

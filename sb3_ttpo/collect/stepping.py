@@ -1,7 +1,7 @@
-"""``env.step`` for SB3's two commonest stacks, with the same results to the bit and a third of the overhead.
+"""``env.step`` for SB3's two commonest stacks, with the same results to the bit and a fraction of the overhead.
 
-It relies on how ``DummyVecEnv`` and ``VecNormalize`` step, and writes to their fields. Any other stack, and any
-subclass or patched instance, is stepped by its own method.
+It relies on how ``DummyVecEnv`` and ``VecNormalize`` step, and writes to their fields. Any other stack, any subclass or
+patched instance, and any release of SB3 whose stepping differs from the tested one, is stepped by its own method.
 """
 
 import math
@@ -15,42 +15,67 @@ from gymnasium import spaces
 from stable_baselines3.common.running_mean_std import RunningMeanStd
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecNormalize
 
-from sb3_ttpo.compat import is_stock
+from sb3_ttpo.compat import checksum_of, is_stock
+from sb3_ttpo.engines.compiled.engine import kernels
 
 StepResult = tuple[Any, np.ndarray, np.ndarray, Any]
 _IMMUTABLE = frozenset({bool, int, float, str, type(None), np.bool_, np.int32, np.int64, np.float32, np.float64})
+# The methods that this module stands in for, and their checksums in the releases that it was tested against.
+COPIED: dict[type, tuple[str, set[int]]] = {
+    DummyVecEnv: ("step step_async step_wait _save_obs _obs_from_buf", {0xFCDDB5D2}),
+    VecNormalize: (
+        "step step_async step_wait _update_reward normalize_obs _normalize_obs normalize_reward",
+        {0xEE323364},
+    ),
+    RunningMeanStd: ("update update_from_moments", {0x7B59B296}),
+}
 
 
-def make_stepper(env: VecEnv) -> Callable[[np.ndarray], StepResult]:
-    """A function that does what ``env.step`` does."""
-    if _is_plain_dummy(env):
+def make_stepper(env: VecEnv, may_compile: bool = False) -> Callable[[np.ndarray], StepResult]:
+    """A function that does what ``env.step`` does.
+
+    :param may_compile: whether it may use compiled code, which is worth loading only if the engine needs it too
+    """
+    if _is_as_tested(env, DummyVecEnv) and not isinstance(env.observation_space, spaces.Tuple):
         return partial(_step_dummy, env)
-    if isinstance(env, VecNormalize) and is_stock(env, VecNormalize) and _is_plain_dummy(env.venv):
-        statistics = [env.ret_rms, env.obs_rms] if env.norm_obs else [env.ret_rms]
-        is_float = env.venv.observation_space.dtype in (np.float32, np.float64)
-        if is_float and all(is_stock(running, RunningMeanStd) for running in statistics):
-            return partial(_step_normalized, env)
+    if isinstance(env, VecNormalize) and _is_as_tested(env, VecNormalize) and _is_as_tested(env.venv, DummyVecEnv):
+        space, statistics = env.venv.observation_space, [env.ret_rms, env.obs_rms] if env.norm_obs else [env.ret_rms]
+        if space.dtype in (np.float32, np.float64) and all(_is_as_tested(each, RunningMeanStd) for each in statistics):
+            is_one_vector = may_compile and env.num_envs == 1 and len(space.shape or ()) == 1
+            return partial(_step_normalized, env, kernels("normalizing").normalize_one if is_one_vector else None)
     return env.step
 
 
-def _is_plain_dummy(env: VecEnv) -> bool:
-    return is_stock(env, DummyVecEnv) and not isinstance(env.observation_space, spaces.Dict | spaces.Tuple)
+def _is_as_tested(instance: object, cls: type) -> bool:
+    names, checksums = COPIED[cls]
+    return is_stock(instance, cls) and checksum_of(*(getattr(cls, name, None) for name in names.split())) in checksums
 
 
 def _step_dummy(venv: Any, actions: np.ndarray) -> StepResult:
     venv.actions = actions
-    observations, infos = venv.buf_obs[None], []
+    observations, rewards, dones, infos = venv.buf_obs.get(None), venv.buf_rews, venv.buf_dones, []
     for index, env in enumerate(venv.envs):
-        observation, venv.buf_rews[index], terminated, truncated, info = env.step(actions[index])
-        venv.buf_dones[index] = done = terminated or truncated
+        observation, rewards[index], terminated, truncated, info = env.step(actions[index])
+        dones[index] = done = terminated or truncated
         venv.buf_infos[index] = info
         info["TimeLimit.truncated"] = truncated and not terminated
         if done:
             info["terminal_observation"] = observation
             observation, venv.reset_infos[index] = env.reset()
-        observations[index] = observation
+        if observations is None:
+            for key, part in venv.buf_obs.items():
+                part[index] = observation[key]
+        else:
+            observations[index] = observation
         infos.append(_copy_info(info))
-    return observations.copy(), venv.buf_rews.copy(), venv.buf_dones.copy(), infos
+    if observations is None:
+        return (
+            type(venv.buf_obs)([(k, part.copy()) for k, part in venv.buf_obs.items()]),
+            rewards.copy(),
+            dones.copy(),
+            infos,
+        )
+    return observations.copy(), rewards.copy(), dones.copy(), infos
 
 
 def _copy_info(info: Any) -> Any:
@@ -66,40 +91,71 @@ def _copy_value(value: Any) -> Any:
     return value.copy("K") if type(value) is np.ndarray and not value.dtype.hasobject else _copy_info(value)
 
 
-def _step_normalized(env: Any, actions: np.ndarray) -> StepResult:
+def _step_normalized(env: Any, normalize_one: Any, actions: np.ndarray) -> StepResult:
     observations, rewards, dones, infos = _step_dummy(env.venv, actions)
     env.old_obs, env.old_reward = observations, rewards
-    if env.norm_obs:
+    if not env.norm_obs:
+        observations = observations.copy()
+    elif normalize_one is not None and env.obs_rms.mean.shape == env.obs_rms.var.shape == observations.shape[1:]:
+        running, raw, observations = env.obs_rms, observations, np.empty(observations.shape, np.float32)
+        mean, variance, is_training = running.mean.astype(float), running.var.astype(float), bool(env.training)
+        normalize_one(
+            raw,
+            mean,
+            variance,
+            float(running.count),
+            is_training,
+            float(env.epsilon),
+            float(env.clip_obs),
+            observations,
+        )
+        if is_training:
+            running.mean, running.var, running.count = mean, variance, running.count + 1
+    else:
         if env.training:
             _observe(env.obs_rms, observations)
         scaled = observations - env.obs_rms.mean
         scaled /= np.sqrt(env.obs_rms.var + env.epsilon)
         observations = np.minimum(np.maximum(scaled, -env.clip_obs), env.clip_obs).astype(np.float32)
-    else:
-        observations = observations.copy()
 
-    if env.training:
-        env.returns = env.returns * env.gamma + rewards
-        _observe(env.ret_rms, env.returns)
-    if env.norm_reward and len(rewards) == 1:
-        reward = rewards.item() / math.sqrt(env.ret_rms.var + env.epsilon)
-        rewards = np.array([min(max(reward, -env.clip_reward), env.clip_reward)], dtype=np.float32)
-    else:
-        rewards = env.normalize_reward(rewards)
-
-    for index in dones.nonzero()[0]:
-        infos[index]["terminal_observation"] = env.normalize_obs(infos[index]["terminal_observation"])
-        env.returns[index] = 0
+    rewards = _scale_one_reward(env, rewards) if len(rewards) == 1 else _scale_rewards(env, rewards)
+    for index, is_done in enumerate(dones.tolist()):
+        if is_done:
+            infos[index]["terminal_observation"] = env.normalize_obs(infos[index]["terminal_observation"])
+            env.returns[index] = 0
     return observations, rewards, dones, infos
 
 
+def _scale_rewards(env: Any, rewards: np.ndarray) -> np.ndarray:
+    if env.training:
+        env.returns = env.returns * env.gamma + rewards
+        env.ret_rms.update(env.returns)
+    return env.normalize_reward(rewards)
+
+
+def _scale_one_reward(env: Any, rewards: np.ndarray) -> np.ndarray:
+    """The same in plain numbers, which is several times faster."""
+    reward, running, scaled = rewards.item(), env.ret_rms, rewards.copy()
+    if env.training:
+        env.returns[0] = discounted = env.returns.item() * env.gamma + reward
+        _count_one(running, discounted)
+    if env.norm_reward:
+        reward, limit = reward / math.sqrt(running.var + env.epsilon), env.clip_reward
+        scaled[0] = -limit if reward < -limit else limit if reward > limit else reward
+    return scaled
+
+
 def _observe(running: RunningMeanStd, batch: np.ndarray) -> None:
-    """``running.update``. One sample is its own mean and has no variance, which saves most of the work."""
     if len(batch) > 1:
         running.update(batch)
-        return
+    else:
+        _count_one(running, batch[0])
+
+
+def _count_one(running: RunningMeanStd, sample: Any) -> None:
+    """``running.update``. One sample is its own mean and has no variance, which saves most of the work."""
     seen, total = running.count, running.count + 1
-    offset = batch[0] - running.mean
+    offset = sample - running.mean
     running.mean = running.mean + offset / total
     running.var = (running.var * seen + offset * offset * seen / total) / total
     running.count = total

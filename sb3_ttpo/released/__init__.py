@@ -3,7 +3,6 @@
 import sys
 from importlib import import_module
 
-_NUMPY_PATH = ("adam", "distributions", "eligibility", "network", "update")
 _SNAPSHOT_FOLDERS = {
     "objects": ("arrays", "declared", "graph", "kinds", "tables"),
     "simulators": ("mujoco_state", "replay"),
@@ -12,7 +11,7 @@ _SNAPSHOT_FOLDERS = {
 }
 _MOVED = {
     **dict.fromkeys(("engine", "fast", "fast.engine"), "released.engines"),
-    **{f"fast.{name}": f"engines.numpy_path.{name}" for name in _NUMPY_PATH},
+    "fast.eligibility": "engines.compiled.eligibility",
     **{name: f"collect.{name}" for name in ("borrowing", "finite", "sde_noise")},
     **{f"snapshots.{n}": f"snapshots.{folder}.{n}" for folder, names in _SNAPSHOT_FOLDERS.items() for n in names},
     "fast.stepping": "collect.stepping",

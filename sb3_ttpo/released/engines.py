@@ -31,4 +31,4 @@ def _remembering(engine: Any) -> type:
     return Remembering
 
 
-NumpyEngine, TorchEngine = _remembering(engines.NumpyEngine), _remembering(engines.TorchEngine)
+NumpyEngine, TorchEngine = _remembering(engines.CompiledEngine), _remembering(engines.TorchEngine)

@@ -1,12 +1,31 @@
 """``python -m sb3_ttpo.zoo train|enjoy [the zoo's flags]``"""
 
+import argparse
 import sys
+from functools import partial
 from importlib import import_module
+from typing import Any
 
+from sb3_ttpo.snapshots import SnapshotSubprocVecEnv
 from sb3_ttpo.zoo import ALGO, register
 
 COMMANDS = ("train", "enjoy")
-USAGE = "usage: python -m sb3_ttpo.zoo {train,enjoy} [the zoo's flags]\nSee a command's flags with: train --help"
+USAGE = """usage: python -m sb3_ttpo.zoo {train,enjoy} [the zoo's flags]
+See a command's flags with: train --help
+train also takes --workers N, which shares the envs among N processes."""
+
+
+def _take_workers(flags: list[str]) -> list[str]:
+    """Act on ``--workers N``, which the zoo does not know, and return the other flags."""
+    parser = argparse.ArgumentParser(prog="python -m sb3_ttpo.zoo train", add_help=False, allow_abbrev=False)
+    parser.add_argument("--workers", type=int)
+    ours, others = parser.parse_known_args(flags)
+    if ours.workers is not None:
+        if ours.workers < 1:
+            sys.exit(f"--workers {ours.workers} is not allowed. Use 1 or more, or leave it out.")
+        manager: Any = import_module("rl_zoo3.exp_manager").ExperimentManager
+        manager.default_vec_env_cls = staticmethod(partial(SnapshotSubprocVecEnv, n_workers=ours.workers))
+    return others
 
 
 def main() -> None:
@@ -20,6 +39,8 @@ def main() -> None:
         register()
     except ModuleNotFoundError as error:
         sys.exit(str(error))
+    if command == "train":
+        flags = _take_workers(flags)
     # A later flag wins, so the user's own --algo or -f still counts. The zoo's default folder for enjoy holds its
     # pretrained agents, none of them ours.
     defaults = ["--algo", ALGO, *(["--folder", "logs"] if command == "enjoy" else [])]

@@ -60,6 +60,7 @@ def test_parameters_and_logs_equal_ppos(case):
     ppo, ppo_rows = train(PPO, case)
     for fast_mlp in ("auto", False):
         ttpo, rows = train(TTPO, case, max_searches=0, fast_mlp=fast_mlp)
+        assert (ttpo.torch_path_reason is None) == (fast_mlp == "auto" and case != "cnn")
         assert_same_weights(ttpo, ppo)
         assert ttpo._n_updates == ppo._n_updates
         for row, expected in zip(rows, ppo_rows, strict=True):

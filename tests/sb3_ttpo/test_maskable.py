@@ -54,7 +54,7 @@ def test_equals_maskable_ppo_without_search(policy, make_env, use_masking):
         return algorithm(policy, env, ent_coef=0.01, **SMALL, **arguments).learn(384, use_masking=use_masking)
 
     theirs = train(MaskablePPO)
-    for fast_mlp in {False, policy == "MlpPolicy"}:
+    for fast_mlp in (False, True):
         assert_same_weights(train(MaskableTTPO, max_searches=0, fast_mlp=fast_mlp), theirs)
 
 

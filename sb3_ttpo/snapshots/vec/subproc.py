@@ -1,133 +1,27 @@
 """Snapshots in the workers of a ``SubprocVecEnv``.
 
 A snapshot stays in its worker, and this process holds only its number. Requests that need no answer (save, free,
-mute) travel with the next step, so they cost no round trip. This module and `worker` rely on the messages
-between SB3's ``SubprocVecEnv`` and its workers.
+mute) travel with the next step, so they cost no round trip.
 """
 
 import contextlib
-import itertools
-import os
-import pickle
-import select
 import signal
 from collections import deque
 from collections.abc import Callable
 from functools import partial
-from multiprocessing.connection import wait
 from typing import Any
 
 import gymnasium as gym
-from stable_baselines3.common.vec_env import SubprocVecEnv
+from stable_baselines3.common.vec_env import SubprocVecEnv, VecEnv
 
 from sb3_ttpo.snapshots import registry
-from sb3_ttpo.snapshots.vec.worker import ENTRY, Answer, Installer, Loaded, Request
+from sb3_ttpo.snapshots.vec.pipes import Pipe
+from sb3_ttpo.snapshots.vec.pool import Pool
+from sb3_ttpo.snapshots.vec.worker import Installer
+from ttpo_core.checks import check_count
 
 _CLOSE_SECONDS = 5.0  # for a step that is under way
-_QUIET_SECONDS = 0.25  # for the rest of a message that has begun to arrive
 _EXIT_SECONDS = 120.0  # for `env.close()`, which may be writing a video
-
-
-class _Pipe:
-    """Stands in for the connection to one worker. It adds the waiting requests, and notices a dead worker."""
-
-    def __init__(self, venv: SubprocVecEnv, index: int) -> None:
-        self.venv = venv
-        self.index = index
-        self.connection = venv.remotes[index]
-        self.process = venv.processes[index]
-        self.numbers = itertools.count()  # for requests and snapshots
-        self.requests: list[Request] = []
-        self.freed: deque[int] = deque()  # filled by finalizers, which can run at any time
-        self._owes_reply = False  # whether the VecEnv has sent a message and not yet read the reply
-        self._torn = False
-        self._poll = select.poll() if hasattr(select, "poll") else None  # ten times faster than `wait`
-        if self._poll is not None:
-            self._poll.register(self.connection, select.POLLIN)
-            self._poll.register(self.process.sentinel, select.POLLIN)
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self.connection, name)
-
-    def send(self, message: tuple[str, Any]) -> None:
-        command, data = message
-        if self._owes_reply:  # a VecEnv reads before it sends again, unless it was interrupted
-            self.ask("count")
-        self._request_frees()
-        if self.requests and command == "step":
-            message = command, Loaded(self.requests, data)
-        elif self.requests:
-            self._send(("env_method", (ENTRY, (-1, self.requests), {})))
-        self._owes_reply = True
-        self._send(message)
-        self.requests = []
-
-    def recv(self) -> Any:
-        if not self._owes_reply:
-            raise RuntimeError(f"Env {self.index} was restored between `step_async` and `step_wait`. Do it after.")
-        while type(reply := self._receive()) is Answer:
-            pass
-        self._owes_reply = False
-        return reply
-
-    def ask(self, *request: Any, timeout: float | None = None) -> Any:
-        """Send a request after the waiting ones, and return its result. Replies that nobody read are dropped."""
-        number = next(self.numbers)
-        self._request_frees()
-        self._send(("env_method", (ENTRY, (number, [*self.requests, request]), {})))
-        self.requests = []
-        self.venv.waiting = False  # or its `close` would wait for a reply that is dropped here
-        while type(answer := self._receive(timeout)) is not Answer or answer.number != number:
-            pass
-        self._owes_reply = False
-        if answer.error is not None:
-            raise answer.error
-        return answer.result
-
-    def _request_frees(self) -> None:
-        if self.freed:
-            self.requests.append(("free", [self.freed.popleft() for _ in range(len(self.freed))]))
-
-    def _drop_torn_message(self) -> None:
-        """Ctrl-C can come between the length of a message and its body. Windows pipes keep messages whole."""
-        while self._poll is not None and self.connection.poll(_QUIET_SECONDS):
-            if not os.read(self.connection.fileno(), 1 << 16):
-                break
-        self._torn = False
-
-    def _send(self, message: Any) -> None:
-        try:
-            if self._torn:
-                self._drop_torn_message()
-            self.connection.send(message)
-        except ConnectionError as error:
-            raise self._death() from error
-
-    def _receive(self, timeout: float | None = None) -> Any:
-        # Forked workers inherit each other's pipes, so a dead worker's pipe may never reach its end.
-        if self._poll is None:
-            ready: list[Any] = wait([self.connection, self.process.sentinel], timeout)
-        else:
-            ready = [fd for fd, _ in self._poll.poll(None if timeout is None else timeout * 1000)]
-        if not ready:
-            raise TimeoutError(f"The worker of env {self.index} did not answer within {timeout} s.")
-        if ready == [self.process.sentinel] and not self.connection.poll():
-            raise self._death()
-        try:
-            self._torn = True
-            message = self.connection.recv_bytes()
-            self._torn = False
-        except (EOFError, ConnectionError) as error:
-            self._torn = False
-            raise self._death() from error
-        return pickle.loads(message)
-
-    def _death(self) -> EOFError:
-        self.process.join(1)
-        return EOFError(
-            f"The worker of env {self.index} has died (exit code {self.process.exitcode}). If the env raised an error, "
-            "its traceback is printed above. The model can still be saved; to go on, give it a new VecEnv."
-        )
 
 
 class _RemoteSnapshot:
@@ -149,7 +43,7 @@ class _RemotePart:
     :param unanswered: the methods whose calls travel with the next message
     """
 
-    def __init__(self, pipe: _Pipe, name: str, unanswered: tuple[str, ...]) -> None:
+    def __init__(self, pipe: Pipe, name: str, unanswered: tuple[str, ...]) -> None:
         self._pipe, self._name, self._unanswered = pipe, name, unanswered
 
     def __getattr__(self, method: str) -> Callable[..., Any]:
@@ -163,7 +57,7 @@ class _RemotePart:
         return partial(pipe.ask, "call", name)
 
 
-def _save(pipe: _Pipe, name: str, *args: Any) -> _RemoteSnapshot:
+def _save(pipe: Pipe, name: str, *args: Any) -> _RemoteSnapshot:
     number = next(pipe.numbers)
     pipe.requests.append(("save", number, name, *args))
     return _RemoteSnapshot(number, pipe.freed)
@@ -210,9 +104,9 @@ def _set_remote(venv: Any, index: int, remote: Any) -> None:
     venv.remotes = (*venv.remotes[:index], remote, *venv.remotes[index + 1 :])
 
 
-def _attach_pipe(venv: Any, index: int) -> _Pipe:
-    if not isinstance(venv.remotes[index], _Pipe):
-        pipe = _Pipe(venv, index)
+def _attach_pipe(venv: Any, index: int) -> Pipe:
+    if not isinstance(venv.remotes[index], Pipe):
+        pipe = Pipe(venv, index)
         pipe.send(("env_method", ("__eq__", (Installer(),), {})))
         pipe.recv()
         _set_remote(venv, index, pipe)
@@ -246,12 +140,43 @@ class SnapshotSubprocVecEnv(SubprocVecEnv):
 
     :param env_fns: a function that builds the env, for each worker
     :param start_method: as for ``SubprocVecEnv``
+    :param n_workers: share the envs among so many processes, and pass steps through shared memory. One for each core is
+        usually fastest. None gives each env a process of its own, as ``SubprocVecEnv`` does.
     """
 
-    def __init__(self, env_fns: list[Callable[[], gym.Env]], start_method: str | None = None) -> None:
-        super().__init__([partial(_build_in_worker, env_fn) for env_fn in env_fns], start_method)
-        for index in range(self.num_envs):
-            _attach_pipe(self, index)
+    def __init__(
+        self, env_fns: list[Callable[[], gym.Env]], start_method: str | None = None, n_workers: int | None = None
+    ) -> None:
+        env_fns, self._pool = [partial(_build_in_worker, env_fn) for env_fn in env_fns], None
+        if n_workers is None:
+            super().__init__(env_fns, start_method)
+            for index in range(self.num_envs):
+                _attach_pipe(self, index)
+            return
+        check_count("n_workers", n_workers, minimum=1)
+        self.waiting = self.closed = False
+        self._pool = Pool(env_fns, n_workers, start_method)
+        self.remotes, self.processes = tuple(self._pool.connections), self._pool.processes
+        try:
+            pipes = [_attach_pipe(self, index) for index in range(len(env_fns))]
+            spaces = self._pool.connect(self, pipes)
+            VecEnv.__init__(self, len(env_fns), *spaces)
+        except BaseException:
+            for process in self.processes:
+                process.kill()
+            raise
+
+    def step_async(self, actions: Any) -> None:
+        if self._pool is None:
+            super().step_async(actions)
+        else:
+            self._pool.start_step(actions)
+
+    def step_wait(self) -> Any:
+        if self._pool is None:
+            return super().step_wait()
+        self.reset_infos = list(self.reset_infos)
+        return self._pool.finish_step(self.reset_infos)
 
     def close(self) -> None:
         """Close the envs that are alive, and end any worker that is stuck."""

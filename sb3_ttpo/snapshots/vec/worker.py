@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 
 from sb3_ttpo.snapshots.dispatch import TypeCatalogue
+from sb3_ttpo.snapshots.env import leave_shared_objects_alone
 from sb3_ttpo.snapshots.errors import SnapshotError
 from sb3_ttpo.snapshots.hooks import Hook
 from sb3_ttpo.snapshots.vec.hosts import Host
 
 ENTRY = "_ttpo_snapshot_request"
-Request = tuple[Any, ...]  # the name of a method of `_Server`, then its arguments
+Request = tuple[Any, ...]  # the name of a method of `Server`, then its arguments
 
 
 class Loaded(NamedTuple):
@@ -30,10 +31,15 @@ class Answer(NamedTuple):
     error: Exception | None
 
 
-class _Server:
-    """Holds a worker's snapshots, and carries out the main process's requests."""
+class Server:
+    """Holds a worker's snapshots, and carries out the main process's requests.
 
-    def __init__(self, env: gym.Env) -> None:
+    :param in_process: the servers of all envs in this process, which this one joins
+    """
+
+    def __init__(self, env: gym.Env, in_process: "list[Server] | None" = None) -> None:
+        self._in_process = [] if in_process is None else in_process
+        self._in_process.append(self)
         self.env = env
         self.host: Any = None
         self.snapshots: dict[int, Any] = {}
@@ -55,6 +61,10 @@ class _Server:
     def open(self, declarations: dict[str, bytes]) -> None:
         self.close()
         self.host = Host(self.env, TypeCatalogue(declarations))
+        self._find_shared_objects()
+
+    def _find_shared_objects(self) -> None:
+        leave_shared_objects_alone([server.host for server in self._in_process if server.host is not None])
 
     def start_guard(self, is_first: bool) -> None:
         self.host.start_guard(is_first)
@@ -78,6 +88,8 @@ class _Server:
         return self.host.replayed_steps
 
     def call(self, name: str, *args: Any) -> Any:
+        if name in ("check", "guard.look_around") and self is self._in_process[0]:  # The first reset may add some.
+            self._find_shared_objects()
         member = attrgetter(name)(self.host)
         return member(*args) if callable(member) else member
 
@@ -93,7 +105,7 @@ class _Server:
 
 def _serve(env: gym.Env, number: int, requests: list[Request]) -> Answer:
     """Errors are returned, since raising would kill the worker."""
-    server = Hook.find_watcher(env, "step", _Server) or _Server(env)
+    server = Hook.find_watcher(env, "step", Server) or Server(env)
     try:
         return Answer(number, server.carry_out(requests), None)
     except SnapshotError as error:

@@ -1,14 +1,18 @@
-"""The NumPy update against autograd on the core's losses, and against torch's Adam."""
+"""The compiled update against autograd on the core's losses, and against torch's optimisers."""
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pytest
 import torch as th
+from gymnasium import spaces
 
 from sb3_ttpo import TTPO
-from sb3_ttpo.engines import Imitation, NumpyEngine, Objective, TorchEngine
-from tests.sb3_ttpo.helpers import ACTION_SPACES, assert_same_weights, noise_env
+from sb3_ttpo.engines import CompiledEngine, Imitation, Objective, TorchEngine
+from sb3_ttpo.engines.compiled.moments import OPTIMIZERS
+from sb3_ttpo.engines.compiled.network import ACTIVATIONS
+from tests.sb3_ttpo.helpers import ACTION_SPACES, OBSERVATION_SPACES, VECTOR, assert_same_weights, noise_env
 
 ARCHITECTURES = {
     "alike": [8, 8],
@@ -36,13 +40,13 @@ VARIATIONS = [
 ]
 
 
-def model_with_data(actions, architecture, activation, learning_rate):
+def model_with_data(actions, architecture, activation, learning_rate, observations=VECTOR, use_sde=False, **options):
     """Weights are unequal, and the data is far enough from the policy that both clips often bite."""
-    env = noise_env(2, action_space=ACTION_SPACES[actions])
-    policy_kwargs = {"net_arch": ARCHITECTURES[architecture], "activation_fn": activation, "ortho_init": False}
-    model = TTPO(
-        "MlpPolicy", env, learning_rate, 24, 48, seed=0, policy_kwargs=policy_kwargs, max_searches=0, fast_mlp=False
-    )
+    env = noise_env(2, action_space=ACTION_SPACES[actions], observation_space=observations)
+    policy = "MultiInputPolicy" if isinstance(observations, spaces.Dict) else "MlpPolicy"
+    options |= {"net_arch": ARCHITECTURES[architecture], "activation_fn": activation, "ortho_init": False}
+    settings = {"seed": 0, "use_sde": use_sde, "max_searches": 0, "fast_mlp": False}
+    model = TTPO(policy, env, learning_rate, 24, 48, policy_kwargs=options, **settings)
     if hasattr(model.policy, "log_std"):
         model.policy.log_std.data.uniform_(-0.5, 0.5)
     _, callback = model._setup_learn(1)
@@ -63,10 +67,37 @@ def run_epochs(engine, model, objective, count):
 @pytest.mark.parametrize("architecture", ARCHITECTURES)
 @pytest.mark.parametrize("actions", ACTION_SPACES)
 def test_the_gradient_and_the_logged_figures_are_autograds(actions, architecture, activation):
-    model = model_with_data(actions, architecture, activation, learning_rate=0)
+    assert_gradient_is_autograds(model_with_data(actions, architecture, activation, learning_rate=0))
+
+
+@pytest.mark.parametrize("activation", [th.nn.ELU, th.nn.LeakyReLU, th.nn.SiLU, th.nn.GELU])
+@pytest.mark.parametrize("observations", [name for name in OBSERVATION_SPACES if name != "image"])
+def test_the_gradient_with_other_activations_and_observations(activation, observations):
+    assert_gradient_is_autograds(model_with_data("box", "deep", activation, 0, OBSERVATION_SPACES[observations]))
+
+
+@pytest.mark.parametrize("options", list(product([False, True], repeat=3)), ids=str)
+@pytest.mark.parametrize("architecture", ["unlike", "linear"])
+def test_the_gradient_with_gsde(architecture, options):
+    options = dict(zip(("full_std", "use_expln", "squash_output"), options, strict=True))
+    assert_gradient_is_autograds(model_with_data("box", architecture, th.nn.Tanh, 0, use_sde=True, **options))
+
+
+@pytest.mark.parametrize("activation", ACTIVATIONS)
+def test_each_activation_is_close_to_the_exact_one(activation):
+    inputs = np.concatenate([np.linspace(-12, 12, 20_001), [-1e30, -90, -1e-20, 1e-20, 90, 1e30]]).astype(np.float32)
+    policy_kwargs = {"net_arch": [1], "activation_fn": activation}
+    policy = TTPO("MlpPolicy", noise_env(observation_space=spaces.Box(-1, 1, (1,))), policy_kwargs=policy_kwargs).policy
+    for linear in (policy.mlp_extractor.value_net[0], policy.value_net):
+        linear.weight.data.fill_(1)
+    errors = CompiledEngine(policy).values(inputs[:, None]) - activation()(th.tensor(inputs).double()).numpy()
+    assert (np.abs(errors) <= 4e-7 * np.maximum(1, np.abs(inputs))).all()
+
+
+def assert_gradient_is_autograds(model):
     for variation in VARIATIONS:
         results = []
-        for engine in (TorchEngine, NumpyEngine):
+        for engine in (TorchEngine, CompiledEngine):
             model.policy.zero_grad()
             (epoch,) = run_epochs(engine, model, replace(OBJECTIVE, **variation), 1)
             results.append((th.cat([p.grad.flatten() for p in model.policy.parameters()]).numpy(), epoch))
@@ -84,7 +115,7 @@ def test_acting_draws_torchs_actions_for_one_env_or_several(actions, architectur
     policy = TTPO(
         "MlpPolicy", noise_env(action_space=ACTION_SPACES[actions]), policy_kwargs=policy_kwargs, seed=0
     ).policy
-    engines = NumpyEngine(policy), TorchEngine(policy)
+    engines = CompiledEngine(policy), TorchEngine(policy)
     for seed, n_envs in enumerate([1, 1, 1, 1, 3, 20]):
         observations, results = np.random.default_rng(seed).normal(size=(n_envs, 3)).astype(np.float32), []
         for engine in engines:
@@ -94,13 +125,14 @@ def test_acting_draws_torchs_actions_for_one_env_or_several(actions, architectur
         th.testing.assert_close(*results)
 
 
-@pytest.mark.parametrize("architecture", ["alike", "unlike"])
-@pytest.mark.parametrize("actions", ACTION_SPACES)
-def test_updates_give_the_same_parameters_and_adam_state_on_either_path_or_both(actions, architecture):
+@pytest.mark.parametrize("weight_decay", [0, 0.3])
+@pytest.mark.parametrize(("actions", "optimizer"), [*zip(ACTION_SPACES, [th.optim.Adam, *OPTIMIZERS], strict=True)])
+def test_updates_give_the_same_parameters_and_moments_on_either_path_or_both(actions, optimizer, weight_decay):
+    options = {"optimizer_class": optimizer, "optimizer_kwargs": {"eps": 1e-5, "weight_decay": weight_decay}}
     objective = replace(OBJECTIVE, batch_size=20, max_grad_norm=0.5, ent_coef=0.01)
     models = []
-    for engines in ([TorchEngine] * 3, [NumpyEngine] * 3, [TorchEngine, NumpyEngine, TorchEngine]):
-        models.append(model_with_data(actions, architecture, th.nn.Tanh, learning_rate=3e-3))
+    for engines in ([TorchEngine] * 3, [CompiledEngine] * 3, [TorchEngine, CompiledEngine, TorchEngine]):
+        models.append(model_with_data(actions, "unlike", th.nn.Tanh, learning_rate=3e-3, **options))
         for engine in engines:
             run_epochs(engine, models[-1], objective, 2)
     for model in models[1:]:
@@ -126,9 +158,17 @@ def test_imitation_adds_the_gradient_of_the_negative_log_probability_on_both_pat
     if hasattr(policy, "log_std"):
         policy.log_std.grad.zero_()
     expected = gradient().detach()
-    for engine in (TorchEngine, NumpyEngine):
+    for engine in (TorchEngine, CompiledEngine):
         gradients = []
         for each in (imitation, None):
             run_epochs(engine, model, replace(OBJECTIVE, imitation=each), 1)
             gradients.append(gradient())
         th.testing.assert_close(gradients[0] - gradients[1], expected, atol=1e-5, rtol=0)
+
+
+def test_a_rollout_too_large_to_encode_at_once_gives_the_same_update(monkeypatch):
+    models = [model_with_data("discrete", "alike", th.nn.Tanh, learning_rate=3e-3) for _ in range(2)]
+    for model, features in zip(models, [1 << 20, 60], strict=True):
+        monkeypatch.setattr("sb3_ttpo.engines.compiled.engine._FEATURES_AT_ONCE", features)
+        run_epochs(CompiledEngine, model, replace(OBJECTIVE, batch_size=10), 2)
+    assert_same_weights(*models, atol=0)

@@ -1,10 +1,13 @@
 """The fast path and torch see one model, and anything that the fast path can't honour goes to torch."""
 
 from copy import deepcopy
+from importlib.resources import files
 
 import numpy as np
 import pytest
 import torch as th
+import yaml
+from gymnasium import spaces
 from stable_baselines3.common.buffers import RolloutBuffer
 from stable_baselines3.common.logger import configure
 from stable_baselines3.common.policies import ActorCriticPolicy
@@ -122,15 +125,16 @@ class MyBuffer(RolloutBuffer):
 
 
 FALLBACKS = [
-    ({"use_sde": True}, "gSDE"),
     ({"policy": "CnnPolicy", "env": OBSERVATION_SPACES["image"]}, "ActorCriticCnnPolicy"),
-    ({"policy": "MultiInputPolicy", "env": OBSERVATION_SPACES["dict"]}, "MultiInput"),
+    ({"policy": "MultiInputPolicy", "env": spaces.Dict(image=OBSERVATION_SPACES["image"])}, "NatureCNN"),
     ({"policy": MyPolicy}, "MyPolicy"),
     ({"rollout_buffer_class": MyBuffer}, "MyBuffer"),
     ({"policy_kwargs": {"features_extractor_class": MyExtractor}}, "MyExtractor"),
-    ({"policy_kwargs": {"activation_fn": nn.ELU}}, "ELU"),
-    ({"policy_kwargs": {"optimizer_class": th.optim.AdamW}}, "AdamW"),
-    ({"policy_kwargs": {"optimizer_kwargs": {"weight_decay": 0.1}}}, "weight_decay"),
+    ({"policy_kwargs": {"activation_fn": nn.Mish}}, "Mish"),
+    ({"policy_kwargs": {"activation_fn": lambda: nn.ELU(0.5)}}, "alpha=0.5"),
+    ({"policy_kwargs": {"activation_fn": lambda: nn.GELU("tanh")}}, "approximate='tanh'"),
+    ({"policy_kwargs": {"optimizer_class": th.optim.SGD}}, "SGD"),
+    ({"policy_kwargs": {"optimizer_class": th.optim.RMSprop, "optimizer_kwargs": {"momentum": 0.9}}}, "momentum"),
     ({"policy_kwargs": {"optimizer_kwargs": {"amsgrad": True}}}, "amsgrad"),
 ]
 
@@ -204,6 +208,25 @@ def test_another_device_goes_to_torch():
     model = make()
     model.device = th.device("cuda")
     assert "cuda" in why_not_fast(model)
+
+
+@pytest.mark.parametrize("activation", [nn.Tanh, nn.Mish])
+def test_a_gpu_is_advised_against_once_if_the_cpu_would_be_faster(activation, recwarn):
+    model = make(policy_kwargs={"activation_fn": activation})
+    model.device = th.device("cuda")
+    model._setup_learn(1), model._setup_learn(1)
+    assert ["device='cpu'" in str(each.message) for each in recwarn] == [True] * (activation is nn.Tanh)
+
+
+def test_every_entry_of_the_zoo_without_a_cnn_takes_the_fast_path():
+    entries = yaml.safe_load((files("rl_zoo3") / "hyperparams" / "ppo.yml").read_text()).values()
+    entries = [entry for entry in entries if entry["policy"] != "CnnPolicy"]
+    assert len(entries) > 30
+    wide_env = noise_env(observation_space=spaces.Box(-1, 1, (400,)), action_space=ACTION_SPACES["box"])
+    for entry in entries:
+        options = {name: entry[name] for name in ("policy", "batch_size", "use_sde") if name in entry}
+        policy_kwargs = eval(entry.get("policy_kwargs", "{}"), {"nn": nn}) | {"ortho_init": False}
+        assert TTPO(env=wide_env, policy_kwargs=policy_kwargs, **options).torch_path_reason is None, entry
 
 
 def test_a_wide_network_goes_to_torch_unless_the_fast_path_is_demanded():

@@ -1,10 +1,12 @@
 """The lean step gives what SB3's own wrappers give, to the bit."""
 
+from types import FunctionType
+
 import gymnasium as gym
 import numpy as np
 import pytest
 from stable_baselines3.common.env_util import make_vec_env
-from stable_baselines3.common.vec_env import VecMonitor, VecNormalize
+from stable_baselines3.common.vec_env import DummyVecEnv, VecMonitor, VecNormalize
 
 from sb3_ttpo.collect.stepping import make_stepper
 from tests.sb3_ttpo.helpers import OBSERVATION_SPACES, noise_env
@@ -22,14 +24,14 @@ def state_of(env, result):
     return [(np.asarray(array).dtype, np.shape(array), np.asarray(array).tobytes()) for array in arrays], infos
 
 
-@pytest.mark.parametrize("n_envs", [1, 3])
+@pytest.mark.parametrize(("n_envs", "may_compile"), [(1, True), (1, False), (3, True)])
 @pytest.mark.parametrize("env_id", ["CartPole-v1", "Humanoid-v5"])
 @pytest.mark.parametrize(
     "normalize",
     [None, {}, {"clip_obs": 1.0, "clip_reward": 0.3}, {"norm_obs": False}, {"norm_reward": False}, {"training": False}],
     ids=str,
 )
-def test_same_results_as_sb3(env_id, n_envs, normalize):
+def test_same_results_as_sb3(env_id, n_envs, may_compile, normalize):
     def make():
         env = make_vec_env(env_id, n_envs, seed=0, env_kwargs={"max_episode_steps": 20})
         env = env if normalize is None else VecNormalize(env, **normalize)
@@ -37,7 +39,7 @@ def test_same_results_as_sb3(env_id, n_envs, normalize):
         return env
 
     ours, theirs = make(), make()
-    step = make_stepper(ours)
+    step = make_stepper(ours, may_compile)
     assert step != ours.step
     theirs.action_space.seed(0)
     for _ in range(50):
@@ -67,5 +69,22 @@ def test_anything_else_is_stepped_by_its_own_method():
     patched = VecNormalize(noise_env())
     patched.normalize_reward = abs
     stacks = [Custom(noise_env()), patched, VecNormalize(VecMonitor(noise_env()))]
-    for env in [*stacks, noise_env(observation_space=OBSERVATION_SPACES["dict"])]:
+    for env in stacks:
         assert make_stepper(env) == env.step
+
+
+def test_dict_observations_are_sb3s_too():
+    ours, theirs = (noise_env(2, observation_space=OBSERVATION_SPACES["dict"]) for _ in range(2))
+    ours.reset(), theirs.reset()
+    step = make_stepper(ours)
+    assert step != ours.step
+    results = [(step(np.array([0, 1]))[:3], theirs.step(np.array([0, 1]))[:3]) for _ in range(30)]
+    np.testing.assert_equal(*zip(*results, strict=True))
+
+
+@pytest.mark.parametrize(("cls", "method"), [(DummyVecEnv, "step_wait"), (VecNormalize, "_update_reward")])
+def test_another_release_of_sb3_is_stepped_by_its_own_method(cls, method, monkeypatch):
+    env, original = VecNormalize(noise_env()), getattr(cls, method)
+    assert make_stepper(env) != env.step
+    monkeypatch.setattr(cls, method, FunctionType(cls.reset.__code__, original.__globals__))  # SB3's, but other code
+    assert make_stepper(env) == env.step

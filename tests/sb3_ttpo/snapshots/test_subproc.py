@@ -3,6 +3,7 @@
 import os
 import signal
 import time
+from functools import partial
 
 import numpy as np
 import pytest
@@ -23,7 +24,8 @@ from .test_own_methods import Scripted, get_script, set_script
 from .test_vec import Smoothing
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*fork")
-BOTH = pytest.mark.parametrize("cls", [SubprocVecEnv, SnapshotSubprocVecEnv])
+POOL = partial(SnapshotSubprocVecEnv, n_workers=2)
+BOTH = pytest.mark.parametrize("cls", [SubprocVecEnv, SnapshotSubprocVecEnv, POOL])
 ONES = np.array([1, 1])
 
 

@@ -1,0 +1,170 @@
+"""Speed in the set-ups that users bring, against SB3 and against RLtools' C++. Run it on an idle machine.
+
+Each set-up runs in a process of its own: ``python -m benchmarks.speed_targets --only NAME`` prints its times.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from ctypes.util import find_library
+from functools import partial
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+from sb3_contrib import MaskablePPO
+from stable_baselines3 import PPO
+from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.vec_env import VecNormalize
+from torch import nn
+
+from benchmarks.machine import DOCS, RESULTS, ROOT, commit, for_timing, processor
+from benchmarks.markdown import publish, table
+from sb3_ttpo import TTPO, MaskableTTPO, SnapshotSubprocVecEnv
+
+BLOCKS = 5
+
+
+class SplitCartPole(gym.ObservationWrapper):
+    def __init__(self) -> None:
+        super().__init__(gym.make("CartPole-v1"))
+        pair = gym.spaces.Box(-np.inf, np.inf, (2,))
+        self.observation_space = gym.spaces.Dict(cart=pair, pole=pair, side=gym.spaces.Discrete(2))
+
+    def observation(self, observation: Any) -> dict[str, Any]:
+        return {"cart": observation[:2], "pole": observation[2:], "side": int(observation[0] > 0)}
+
+
+class MaskedCartPole(gym.Wrapper):
+    """The cart may not be pushed further out once it is near an edge."""
+
+    def __init__(self) -> None:
+        super().__init__(gym.make("CartPole-v1"))
+
+    def action_masks(self) -> np.ndarray:
+        position = self.get_wrapper_attr("state")[0]
+        return np.array([position > -2, position < 2])
+
+
+class SetUp(NamedTuple):
+    env: Any
+    rival: str
+    """``"SB3"``, ``"RLtools"``, or ``"one core"`` for TTPO itself without workers."""
+    settings: dict[str, Any] = {}  # noqa: RUF012
+    n_envs: int = 1
+    normalize: bool = False
+    turns: int = 4
+    """Updates in each block."""
+
+
+_WIDE = {"n_steps": 512, "batch_size": 256, "policy_kwargs": {"net_arch": [256, 256], "activation_fn": nn.ReLU}}
+SET_UPS = {
+    "Pendulum-v1": SetUp("Pendulum-v1", "RLtools", normalize=True, turns=12),
+    "Hopper-v5": SetUp("Hopper-v5", "RLtools", normalize=True, turns=6),
+    "CartPole-v1": SetUp("CartPole-v1", "SB3", turns=3),
+    "CartPole, Dict observations": SetUp(SplitCartPole, "SB3", {"policy": "MultiInputPolicy"}, turns=2),
+    "CartPole, action masks": SetUp(MaskedCartPole, "SB3", turns=2),
+    "Pendulum-v1, gSDE": SetUp("Pendulum-v1", "SB3", {"use_sde": True, "sde_sample_freq": 4}, turns=2),
+    "CartPole-v1, SiLU": SetUp("CartPole-v1", "SB3", {"policy_kwargs": {"activation_fn": nn.SiLU}}, turns=2),
+    "Hopper-v5, 16 envs, 256x256 ReLU, batch 256": SetUp("Hopper-v5", "SB3", _WIDE, 16, True, turns=1),
+    "Hopper-v5, 8 envs on two workers": SetUp("Hopper-v5", "one core", {"n_steps": 1024}, 8, True, turns=1),
+}
+
+
+def has_rltools() -> bool:
+    """Without a BLAS it runs several times slower, which would be no fair comparison."""
+    return bool(find_spec("rltools") and find_library("openblas"))
+
+
+def _learner(set_up: SetUp, is_ours: bool, n_workers: int | None = None, **search: Any) -> Callable[[], Any]:
+    workers = {"vec_env_cls": partial(SnapshotSubprocVecEnv, n_workers=n_workers)} if n_workers else {}
+    env = make_vec_env(set_up.env, set_up.n_envs, seed=0, **workers)  # type: ignore[arg-type]
+    classes: Any = (MaskablePPO, MaskableTTPO) if set_up.env is MaskedCartPole else (PPO, TTPO)
+    settings = {"policy": "MlpPolicy", "seed": 0, "device": "cpu"} | set_up.settings | search
+    model = classes[is_ours](env=VecNormalize(env) if set_up.normalize else env, **settings)
+    return partial(model.learn, 1, reset_num_timesteps=False)
+
+
+def _rltools_learner(name: str) -> Callable[[], Any]:
+    def make() -> gym.Env:
+        env: Any = gym.make(name)  # RLtools acts from -1 to 1.
+        return env if env.action_space.high[0] == 1 else gym.wrappers.RescaleAction(env, np.float32(-1), np.float32(1))
+
+    sizes = {"N_ENVIRONMENTS": 1, "ON_POLICY_RUNNER_STEPS_PER_ENV": 2048}
+    activations = {"ACTOR_ACTIVATION_FUNCTION": "TANH", "CRITIC_ACTIVATION_FUNCTION": "TANH"}
+    interface = f"speed_{name.partition('-')[0].lower()}"
+    ppo = import_module("rltools").PPO(make, enable_evaluation=False, interface_name=interface, **sizes, **activations)
+    return ppo.State(0).step
+
+
+def measure(set_up: SetUp) -> dict[str, list[float]]:
+    """Microseconds per step in each block. The contenders take turns, one update each, after one that is not timed."""
+    n_workers = 2 if set_up.rival == "one core" else None
+    learners = {"default": _learner(set_up, True, n_workers), "off": _learner(set_up, True, n_workers, search="off")}
+    if set_up.rival == "RLtools":
+        learners["rival"] = _rltools_learner(set_up.env)
+    else:
+        learners["rival"] = _learner(set_up, is_ours=n_workers is not None)
+    for learn in learners.values():
+        learn()
+    seconds = {name: [0.0] * BLOCKS for name in learners}
+    for turn in range(BLOCKS * set_up.turns):
+        for name, learn in learners.items():
+            started = time.perf_counter()
+            learn()
+            seconds[name][turn // set_up.turns] += time.perf_counter() - started
+    steps = set_up.turns * set_up.n_envs * set_up.settings.get("n_steps", 2048)
+    return {name: [round(1e6 * each / steps, 1) for each in blocks] for name, blocks in seconds.items()}
+
+
+def _measure_apart(name: str) -> dict[str, list[float]]:
+    can_pin = SET_UPS[name].rival != "one core" and hasattr(os, "sched_setaffinity")
+    output = subprocess.check_output(
+        [sys.executable, "-m", "benchmarks.speed_targets", "--only", name],
+        cwd=ROOT,
+        env=for_timing() | {"RL_TOOLS_DISABLE_MKL": "1"},
+        preexec_fn=(lambda: os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})) if can_pin else None,
+        text=True,
+    )
+    return json.loads(output.splitlines()[-1])
+
+
+def report(results: dict[str, Any]) -> str:
+    rows = []
+    for name, times in results["set_ups"].items():
+        ratios = (np.divide(times["rival"], times[ours]) for ours in ("default", "off"))
+        cells = [f"{np.median(each):.2f}x ({each.min():.2f} to {each.max():.2f})" for each in ratios]
+        medians = [f"{np.median(times[each]):.0f}" for each in ("rival", "default")]
+        rows.append([name, SET_UPS[name].rival, *medians, *cells])
+    header = ["set-up", "against", "its us/step", "TTPO us/step", "TTPO's speed over that", "with search off"]
+    return f"{table(header, rows)}\n\nMeasured on {results['processor']}, at commit {results['commit']}.\n"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.speed_targets", description=__doc__)
+    parser.add_argument("--only", choices=SET_UPS, metavar="NAME")
+    parser.add_argument("--publish", action="store_true", help="update results/speed_targets.json and docs/speed.md")
+    arguments = parser.parse_args()
+    if arguments.only:
+        warnings.simplefilter("ignore")
+        print(json.dumps(measure(SET_UPS[arguments.only])))
+        return
+    names = [name for name, set_up in SET_UPS.items() if set_up.rival != "RLtools" or has_rltools()]
+    if not has_rltools():
+        print("RLtools is left out. It needs `pip install rltools`, g++ and libopenblas-dev.", file=sys.stderr)
+    results = {"processor": processor(), "commit": commit(), "set_ups": {name: _measure_apart(name) for name in names}}
+    if arguments.publish:
+        (RESULTS / "speed_targets.json").write_text(json.dumps(results, indent=1) + "\n")
+        publish(DOCS / "speed.md", "speed_targets", report(results))
+    print(report(results))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,200 @@
+"""The ``Engine`` that runs a standard MLP policy in compiled code."""
+
+import math
+from collections.abc import Callable
+from functools import cache
+from importlib import import_module
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch as th
+from stable_baselines3.common.policies import ActorCriticPolicy
+from threadpoolctl import ThreadpoolController
+
+from sb3_ttpo.buffers import TreeRolloutBuffer
+from sb3_ttpo.compat import Fingerprint
+from sb3_ttpo.engines.base import Act, Epoch, Objective
+from sb3_ttpo.engines.compiled import layout
+from sb3_ttpo.engines.compiled.features import encoder_for
+from sb3_ttpo.engines.compiled.moments import Moments
+from sb3_ttpo.engines.compiled.network import Network
+from sb3_ttpo.engines.compiled.noise import noise_source
+from sb3_ttpo.observations import Observations, map_arrays
+from ttpo_core import whiten
+
+_FEATURES_AT_ONCE = 1 << 20  # One-hot observations can be too large to encode for a whole rollout.
+_NO_MASKS, _NO_NOISE = np.zeros((0, 0), bool), np.zeros(0, np.float32)
+
+
+class Rows(NamedTuple):
+    features: np.ndarray
+    actions: np.ndarray
+    masks: np.ndarray
+
+
+class Loss(NamedTuple):
+    """An `Objective` in plain numbers, with infinity for a limit that is off."""
+
+    batch_size: int
+    clip_range: float
+    clip_range_vf: float
+    ent_coef: float
+    vf_coef: float
+    max_grad_norm: float
+    max_kl: float
+    imitation: float
+    pessimistic_vf_clip: bool
+
+
+def kernels(name: str) -> Any:
+    return import_module(f"sb3_ttpo.engines.compiled.kernels.{name}")
+
+
+def needs_compiling() -> bool:
+    return not kernels("jit").is_compiled(kernels("training").train)
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    import_module("scipy.linalg.cython_blas")  # Numba multiplies with SciPy's BLAS, which must be loaded to be found.
+    return ThreadpoolController().select(user_api="blas")
+
+
+class CompiledEngine:
+    """Shares its memory with the policy's parameters and its optimiser's moments, so there is only one model.
+
+    :param policy: one for which ``why_not_fast`` gives None
+    """
+
+    def __init__(self, policy: Any):
+        self.policy = policy
+        self._network = Network(policy)
+        self._moments, self._encode = Moments(self._network), encoder_for(policy)
+        head = self._network.model.head
+        self._action_size, self._is_categorical = int(head[layout.ACTION_SIZE]), head[layout.KIND] == layout.CATEGORICAL
+        self._logits, self._action_shape = policy.action_net.out_features, (-1, *(policy.action_space.shape or ()))
+        self._is_maskable = hasattr(policy.action_dist, "apply_masking")
+        self._noises: dict[int, Callable[[], np.ndarray]] = {}
+        self._act_kernel: Any = None
+        self._fingerprint = Fingerprint(policy)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Copies of views no longer share memory, so a copied model gets None and builds its own engine.
+        return type(None), ()
+
+    def serves(self, policy: ActorCriticPolicy) -> bool:
+        return policy is self.policy and self._fingerprint.matches()
+
+    def _forward(self, features: np.ndarray, masks: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        rows, width = features.shape
+        if width != self.policy.features_dim:  # Compiled code checks no bounds.
+            raise ValueError(f"An observation has {width} features, and the policy takes {self.policy.features_dim}.")
+        parameters, _, layers, head, work = self._network.with_room_for(rows)
+        actions, out = np.empty((rows, self._action_size), np.float32), np.empty((3, rows), np.float32)
+        if self._act_kernel is None:
+            self._act_kernel = kernels("acting").act
+        self._act_kernel(parameters, layers, head, work, features, masks, noise, actions, out)
+        return actions, out
+
+    def _masks(self, masks: Any, rows: int) -> np.ndarray:
+        return _NO_MASKS if masks is None else np.array(masks, bool, order="C").reshape(rows, self._logits)
+
+    def act(self, observations: Observations, masks: np.ndarray | None = None) -> Act:
+        features = self._encode(observations)
+        if (draw := self._noises.get(rows := len(features))) is None:
+            draw = self._noises[rows] = noise_source(self.policy.action_dist, self._network.model.head, rows)
+        actions, out = self._forward(features, _NO_MASKS if masks is None else self._masks(masks, rows), draw())
+        if self._is_categorical:
+            actions = actions.astype(np.int64)
+        return Act(actions.reshape(self._action_shape), out[2], (actions, out[0], masks))
+
+    def step_locals(self, observations: Observations, act: Act) -> dict[str, Any]:
+        return {
+            "obs_tensor": map_arrays(lambda array: th.from_numpy(np.ascontiguousarray(array)), observations),
+            "values": th.from_numpy(act.values[:, None]),
+            "log_probs": th.from_numpy(act.extras[1]),
+            **({"action_masks": act.extras[2]} if self._is_maskable else {}),
+        }
+
+    def store(self, buffer: Any, observations: Observations, act: Act, rewards: np.ndarray, starts: np.ndarray) -> None:
+        row = buffer.pos
+        if type(observations) is np.ndarray:
+            buffer.observations[row] = observations if observations.ndim > 1 else observations[:, None]
+        else:
+            for key, stored in buffer.observations.items():
+                stored[row] = np.reshape(observations[key], stored.shape[1:])
+        buffer.actions[row], buffer.log_probs[row], masks = act.extras
+        if masks is not None:
+            buffer.action_masks[row] = masks.reshape(buffer.n_envs, -1)
+        buffer.rewards[row] = rewards
+        buffer.episode_starts[row] = starts
+        buffer.values[row] = act.values
+        buffer.pos = row + 1
+        buffer.full = row + 1 == buffer.buffer_size
+
+    def values(self, observations: Observations) -> np.ndarray:
+        return self._forward(self._encode(observations), _NO_MASKS, _NO_NOISE)[1][2]
+
+    def terminal_value(self, observation: Observations) -> float:
+        return self.values(map_arrays(th.Tensor.numpy, self.policy.obs_to_tensor(observation)[0])).item()
+
+    def train_epoch(self, buffer: TreeRolloutBuffer, objective: Objective) -> Epoch:
+        buffer.flatten()
+        order = buffer.shuffled_rows()
+        size, imitation = min(objective.batch_size, len(order)), objective.imitation
+        names = ("values", "log_probs", "advantages", "returns", "weights")
+        columns = np.stack([np.ravel(getattr(buffer, name)) for name in names], axis=1, dtype=np.float32).take(order, 0)
+        if objective.normalize_advantage:
+            _whiten_minibatches(columns[:, 2], columns[:, 4], size)
+        figures, loss = np.zeros((-(-len(order) // size), 5), np.float32), _loss_of(objective, size)
+        model = self._network.with_room_for(size + max(1, objective.batch_size // 2) * (imitation is not None))
+        optimizer, at_once = (
+            self._moments.take_over(self.policy.optimizer),
+            _FEATURES_AT_ONCE // self.policy.features_dim,
+        )
+        masks, batches, taken, norm = getattr(buffer, "action_masks", None), max(1, at_once // size), 0, 0.0
+        try:
+            # On matrices this small, BLAS threads cost more than they save.
+            with _blas().limit(limits=1):
+                for first in range(0, len(figures), batches):
+                    part, own_figures = slice(first * size, (first + batches) * size), figures[first : first + batches]
+                    data = self._rows(buffer.observations, buffer.actions, masks, order[part])
+                    examples = Rows(*(array[:0] for array in data))
+                    if imitation is not None:
+                        drawn = np.concatenate([imitation.draw_rows(objective.batch_size) for _ in own_figures])
+                        examples = self._rows(imitation.observations, imitation.actions, imitation.action_masks, drawn)
+                    stepping = optimizer._replace(steps=optimizer.steps + taken)
+                    steps, norm = kernels("training").train(
+                        model, stepping, loss, data, examples, columns[part], own_figures
+                    )
+                    taken += steps
+                    if steps < len(own_figures):
+                        break
+        finally:
+            self._moments.hand_back(self.policy.optimizer, optimizer.steps + taken)
+        if not math.isfinite(norm):
+            raise ValueError(
+                f"The gradient's norm is {norm}, so this step was not taken. Lower learning_rate, or scale down large "
+                "observations and rewards with VecNormalize."
+            )
+        return Epoch._make([*figures[: taken + 1].T, taken < len(figures)])
+
+    def _rows(self, observations: Observations, actions: np.ndarray, masks: Any, rows: np.ndarray) -> Rows:
+        features = self._encode(map_arrays(lambda array: array.take(rows, axis=0), observations))
+        taken = actions.take(rows, axis=0).astype(np.float32, copy=False).reshape(len(rows), self._action_size)
+        masks = None if masks is None else masks.take(rows, axis=0)
+        return Rows(features.reshape(len(rows), self.policy.features_dim), taken, self._masks(masks, len(rows)))
+
+
+def _loss_of(objective: Objective, batch_size: int) -> Loss:
+    limits = [getattr(objective, name) for name in Loss._fields[1:-2]]
+    numbers = [math.inf if limit is None else float(limit) for limit in limits]
+    imitation = 0.0 if objective.imitation is None else float(objective.imitation.weight)
+    return Loss._make([int(batch_size), *numbers, imitation, bool(objective.pessimistic_vf_clip)])
+
+
+def _whiten_minibatches(advantages: np.ndarray, weights: np.ndarray, size: int) -> None:
+    whole = len(advantages) // size * size
+    advantages[:whole] = whiten(advantages[:whole].reshape(-1, size), weights[:whole].reshape(-1, size)).ravel()
+    if whole < len(advantages):
+        advantages[whole:] = whiten(advantages[whole:], weights[whole:])

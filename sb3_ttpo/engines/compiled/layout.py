@@ -1,0 +1,16 @@
+"""The numbers by which a network and its action distribution are described to the kernels."""
+
+# The columns of `layers`, which has a row for each Linear: the actor's, then the critic's.
+WEIGHT, BIAS, INPUTS, OUTPUTS, SOURCE, TARGET, ACTIVATION = range(7)
+# WEIGHT and BIAS are places in the vector of parameters. SOURCE and TARGET are places in a plane of `work`, for a batch
+# of one. The features lie at 0.
+IDENTITY, TANH, RELU, LEAKY_RELU, ELU, SILU, GELU = range(7)
+
+# The planes of `work`: what a layer gives before and after its activation, and the loss's derivative by that.
+BEFORE, AFTER, SLOPE = range(3)
+
+# The entries of `head`. From FIRST_SIZE on, it has the number of choices in each part of a categorical action.
+KIND, ACTION_LAYER, ACTION_SIZE, LOG_STD, IS_SQUASHED, USES_EXPLN, HAS_FULL_STD, FIRST_SIZE = range(8)
+GAUSSIAN, STATE_DEPENDENT, CATEGORICAL, BERNOULLI = range(4)
+
+ADAM, ADAM_W, RMS_PROP, RMS_PROP_TF = range(4)

@@ -1,0 +1,101 @@
+"""A policy as the kernels see it. Its torch parameters become views of one vector, so there is only one model."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch as th
+from torch import nn
+
+from sb3_ttpo.engines.compiled import layout
+
+ACTIVATIONS: dict[type, int] = {
+    nn.Tanh: layout.TANH,
+    nn.ReLU: layout.RELU,
+    nn.LeakyReLU: layout.LEAKY_RELU,
+    nn.ELU: layout.ELU,
+    nn.SiLU: layout.SILU,
+    nn.GELU: layout.GELU,
+}
+# By name, since sb3-contrib need not be installed.
+DISTRIBUTIONS = {
+    "DiagGaussianDistribution": layout.GAUSSIAN,
+    "StateDependentNoiseDistribution": layout.STATE_DEPENDENT,
+    "CategoricalDistribution": layout.CATEGORICAL,
+    "MultiCategoricalDistribution": layout.CATEGORICAL,
+    "BernoulliDistribution": layout.BERNOULLI,
+    "MaskableCategoricalDistribution": layout.CATEGORICAL,
+    "MaskableMultiCategoricalDistribution": layout.CATEGORICAL,
+    "MaskableBernoulliDistribution": layout.CATEGORICAL,  # It has two logits for each bit.
+}
+
+
+class Model(NamedTuple):
+    """`layout` explains the last three."""
+
+    parameters: np.ndarray
+    gradient: np.ndarray
+    layers: np.ndarray
+    head: np.ndarray
+    work: np.ndarray
+
+
+def _towers(policy: Any) -> list[list[Any]]:
+    """The actor's modules and the critic's. Each Linear but the last has its activation after it."""
+    return [[*policy.mlp_extractor.policy_net, policy.action_net], [*policy.mlp_extractor.value_net, policy.value_net]]
+
+
+def trained_parameters(policy: Any) -> list[Any]:
+    """The parameters that the fast path knows how to train, in the order of its vector."""
+    parameters = [each for tower in _towers(policy) for linear in tower[::2] for each in (linear.weight, linear.bias)]
+    return [*parameters, policy.log_std] if hasattr(policy, "log_std") else parameters
+
+
+def views_of(vector: np.ndarray, parameters: list[Any]) -> list[th.Tensor]:
+    """A tensor on each parameter's part of a vector. Its storage is that part alone, so saving it saves no more."""
+    parts = np.split(vector, np.cumsum([parameter.numel() for parameter in parameters])[:-1])
+    return [th.from_numpy(part.reshape(each.shape)) for part, each in zip(parts, parameters, strict=True)]
+
+
+def aligned_zeros(size: int) -> np.ndarray:
+    """A float32 vector that starts on a cache line, as vector instructions prefer."""
+    memory = np.zeros(size + 16, np.float32)
+    return memory[-memory.ctypes.data % 64 // 4 :][:size]
+
+
+class Network:
+    """Building it moves the policy's parameters."""
+
+    def __init__(self, policy: Any):
+        self.torch_parameters = trained_parameters(policy)
+        parameters, gradient = (aligned_zeros(sum(p.numel() for p in self.torch_parameters)) for _ in range(2))
+        for parameter, view in zip(self.torch_parameters, views_of(parameters, self.torch_parameters), strict=True):
+            parameter.data = view.copy_(parameter.detach())
+
+        layers, place, self._width, self._rows = [], 0, policy.features_dim, 0
+        for tower in _towers(policy):
+            source = 0
+            for linear, activation in zip(tower[::2], [*tower[1::2], None], strict=True):
+                (outputs, inputs), bias = linear.weight.shape, place + linear.weight.numel()
+                kind = layout.IDENTITY if activation is None else ACTIVATIONS[type(activation)]
+                target = -(-self._width // 16) * 16
+                layers.append((place, bias, inputs, outputs, source, target, kind))
+                place, source, self._width = bias + outputs, target, target + outputs
+        head = np.array(_describe_head(policy, log_std_place=place), np.int64)
+        self.model = Model(parameters, gradient, np.array(layers, np.int64), head, np.zeros((3, 0), np.float32))
+
+    def with_room_for(self, rows: int) -> Model:
+        if rows > self._rows:
+            size = -(-self._width // 16) * 16 * rows
+            self.model, self._rows = self.model._replace(work=aligned_zeros(3 * size).reshape(3, size)), rows
+        return self.model
+
+
+def _describe_head(policy: Any, log_std_place: int) -> list[int]:
+    distribution, outputs = policy.action_dist, policy.action_net.out_features
+    kind = DISTRIBUTIONS[type(distribution).__name__]
+    sizes = list(np.ravel(getattr(distribution, "action_dims", outputs))) if kind == layout.CATEGORICAL else []
+    is_sde = kind == layout.STATE_DEPENDENT
+    options = (
+        (distribution.bijector is not None, distribution.use_expln, distribution.full_std) if is_sde else (0, 0, 0)
+    )
+    return [kind, len(policy.mlp_extractor.policy_net) // 2, len(sizes) or outputs, log_std_place, *options, *sizes]

@@ -1,1 +1,0 @@
-"""A standard ``MlpPolicy`` in NumPy: the results of torch, several times sooner."""
