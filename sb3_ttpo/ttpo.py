@@ -44,7 +44,7 @@ class TTPO(TreeSearchAlgorithm, PPO):
         transition weight 1.
     :param pessimistic_vf_clip: with ``clip_range_vf``, take the larger of the clipped and unclipped value errors,
         as the paper does
-    :param fast_mlp: run a standard ``MlpPolicy`` in NumPy. ``"auto"`` does so where it can and is faster; True
+    :param fast_mlp: run a standard MLP policy in compiled code. ``"auto"`` does so where it can and is faster; True
         refuses a set-up that it cannot serve; False always uses torch.
     :param snapshot_allowance: multiplies the work that snapshots may take before search does less. ``math.inf`` lifts
         the limit.
