@@ -18,16 +18,25 @@ class Hook:
     Copies and pickles of the owner get the original method.
 
     :param tag: lets `remove_tagged` find the hook, even if Ctrl-C came before anything could keep a reference to it
+    :param below: put it under the hooks that are there, next to the method itself
     """
 
-    def __init__(self, owner: Any, name: str, around: Callable[..., Any], tag: object = None) -> None:
+    def __init__(
+        self, owner: Any, name: str, around: Callable[..., Any], tag: object = None, *, below: bool = False
+    ) -> None:
         self.tag = tag
         self.owner = owner
         self.name = name
         self.around = around
-        self.method = getattr(owner, name)
-        self.shadows_attribute = name in vars(owner)
-        vars(owner)[name] = self
+        self.method: Any = getattr(owner, name)
+        self.shadows_attribute: bool = name in vars(owner)
+        if not (below and type(above := self.method) is Hook):
+            vars(owner)[name] = self
+            return
+        while type(above.method) is Hook:
+            above = above.method
+        self.method, self.shadows_attribute = above.method, above.shadows_attribute
+        above.method, above.shadows_attribute = self, True
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         return self.around(self.method, *args, **kwargs)

@@ -35,8 +35,9 @@ class Journal:
         self.env = env
         self.entry: Any = None  # None until the first reset that we see
         self.replayed_steps = 0
-        self._step = Hook(env, "step", self._on_step, self).method
-        self._reset = Hook(env, "reset", self._on_reset, self).method
+        # Other hooks must not see what a journal replays, and it must not see a reset that they leave out.
+        self._step = Hook(env, "step", self._on_step, self, below=True).method
+        self._reset = Hook(env, "reset", self._on_reset, self, below=True).method
 
     @staticmethod
     def of(env: Any) -> Any:

@@ -279,3 +279,7 @@ def test_a_simpy_env_that_draws_from_the_global_generator_is_replayed_unasked():
         assert buffer.in_branch.any()
         assert (np.diff(now)[goes_on] == 1).all()
         assert (queue[1:][goes_on] == -buffer.rewards[:-1, 0][goes_on]).all()
+
+
+def test_replay_that_begins_in_training_goes_on_through_several_branches_of_an_episode():
+    assert_trains_only_on_true_steps({"global": 50}, **EAGER)
