@@ -12,7 +12,7 @@ SOURCES = {
     for path in (ROOT / package).rglob("*.py")
 }
 TREES = {module: ast.parse(path.read_text(encoding="utf-8")) for module, path in SOURCES.items()}
-NAMED_TUPLE = ("_asdict", "_replace", "_fields")  # public, for all their underscores
+NAMED_TUPLE = ("_asdict", "_replace", "_fields", "_make")  # public, for all their underscores
 CONTROL = [module for module in SOURCES if module.startswith("sb3_ttpo")]
 
 

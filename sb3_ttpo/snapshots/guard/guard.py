@@ -7,11 +7,12 @@ from typing import NamedTuple, NoReturn
 from sb3_ttpo.snapshots.check.env_check import SURVEY_LIMIT
 from sb3_ttpo.snapshots.env import EnvSnapshots
 from sb3_ttpo.snapshots.errors import OutOfReach, SnapshotError
+from sb3_ttpo.snapshots.guard.audits import AuditPlan
 from sb3_ttpo.snapshots.guard.budget import CHEAP_WORK, SIMULATOR_STEP_WORK, STEP_WORK, Budget, dearest_part
 from sb3_ttpo.snapshots.guard.changes import place_of_item
 from sb3_ttpo.snapshots.guard.edits import Edits
 from sb3_ttpo.snapshots.guard.points import Anchor, Point
-from sb3_ttpo.snapshots.guard.recorder import MAX_EVENTS, Recorder
+from sb3_ttpo.snapshots.guard.recorder import Recorder
 from sb3_ttpo.snapshots.guard.remedies import apply_remedy, choose_remedy
 from sb3_ttpo.snapshots.guard.replays import Replays, Unrepeated
 from sb3_ttpo.snapshots.guard.tape import Stretch
@@ -20,11 +21,6 @@ from sb3_ttpo.snapshots.objects.histories import History
 from sb3_ttpo.snapshots.outside import Outside
 from sb3_ttpo.snapshots.simulators.replay import EpisodeJournal
 
-# A restore is audited while audits have cost less than this share of the env's steps.
-AUDIT_SHARE, STOCK_AUDIT_SHARE = 0.05, 0.005
-FIRST_AUDIT_STEPS = 200  # on top of that share, at the start of training
-STOCK_AUDIT_LENGTH = 32
-LAST_AUDIT_STEPS = (8, 64)  # before each update: a sixteenth of the rollout, within these limits
 TRUSTED_HISTORY = 1024
 INSPECTED_PER_STEP = 8  # old items of each history, before each update
 
@@ -52,8 +48,7 @@ class Guard:
         self._replays = Replays(snapshots, self._recorder, edits)
         self._budget = Budget()
         self._is_noisy = any(snapshots.catalogue.declaration_of(type(layer)).noisy for layer in snapshots.layers)
-        self._audit_share = STOCK_AUDIT_SHARE if snapshots.is_stock else AUDIT_SHARE
-        self._audit_debt = -FIRST_AUDIT_STEPS if is_first else 4096 * self._audit_share
+        self._plan = AuditPlan(snapshots.is_stock, is_first)
         self._fault: Exception | None = None
         self._rollouts = 0
         self._stretches: list[Stretch] = []
@@ -72,8 +67,7 @@ class Guard:
         self._recorder.cut()
         self._stretches = []
         self._here: Point | None = None  # the latest save, where the env still is unless it has moved
-        self._to_audit: Point | None = None
-        self._last_with_sequel: Point | None = None
+        self._plan.begin_rollout()
         self._has_restored = False
         self._seconds, self._audits, self._audit_steps = 0.0, 0, 0
         self._steps_before, self._replayed_before = self._recorder.steps, self._replayed_steps
@@ -132,12 +126,15 @@ class Guard:
         """:param in_full: so that no replay is needed to restore it"""
         started, recorder, last = perf_counter(), self._recorder, self._here
         stretch = recorder.stretch
-        if stretch is None and not self._is_noisy and (not self._snapshots.is_stock or self._may_audit()):
+        if (
+            stretch is None
+            and not self._is_noisy
+            and (not self._snapshots.is_stock or self._plan.is_due(recorder.steps))
+        ):
             stretch = recorder.stretch = Stretch()
             self._stretches.append(stretch)
         position = len(stretch.events) if stretch else 0
-        if last is not None and last.can_be_audited:
-            self._last_with_sequel = last
+        self._plan.note_saved(last)
         if stretch and last and last.stretch is stretch and not in_full and self._is_near(last.anchor, position):
             anchor, stretch.is_needed = last.anchor, True
         else:
@@ -177,9 +174,9 @@ class Guard:
         """Go to a saved state for a branch, which runs under the present settings."""
         if point is self._here and not self._recorder.has_moved:
             return
-        if point.can_be_audited and self._may_audit():
-            self._audit(point, STOCK_AUDIT_LENGTH if self._snapshots.is_stock else MAX_EVENTS, is_charged=True)
-        self._to_audit = point if point.can_be_audited else self._to_audit
+        if point.can_be_audited and self._plan.is_due(self._recorder.steps):
+            self._plan.charge(point, self._audit(point, self._plan.length))
+        self._plan.note_restored(point)
         self._restore(point, same_luck)
         self._edits.bring_up_to_date(point.edits)
 
@@ -213,10 +210,8 @@ class Guard:
             restored = {place_of_item(vars(journal.env), name) for name in journal.scalars()}
             self._edits.bring_up_to_date(self._recorder.edits_at_reset, but_for=restored)
 
-    def _may_audit(self) -> bool:
-        return self._audit_debt < self._audit_share * self._recorder.steps
-
-    def _audit(self, point: Point, length: int, is_charged: bool) -> None:
+    def _audit(self, point: Point, length: int) -> int:
+        """Returns the steps that it took."""
         started, replayed = perf_counter(), self._replayed_steps
         try:
             self._replays.audit(point, length)
@@ -225,9 +220,8 @@ class Guard:
         self._repeat_edits_after_replay()
         steps = self._replayed_steps - replayed
         self._audits, self._audit_steps = self._audits + 1, self._audit_steps + steps
-        if is_charged:  # It also takes a save, three restores and looks at the surroundings.
-            self._audit_debt += steps + 10 + 4 * point.anchor.work / STEP_WORK
         self._seconds += perf_counter() - started
+        return steps
 
     def end_rollout(self) -> Costs:
         """Audit the latest restore, so that a fault which began in this rollout does not reach its update."""
@@ -236,10 +230,9 @@ class Guard:
             self._fail(self._fault)
         if self._has_restored:
             self._inspect_unsaved(steps)
-            here = self._here if self._here is not None and self._here.can_be_audited else None
-            point = self._to_audit or here or self._last_with_sequel
-            if point is not None and not self._snapshots.is_stock:
-                self._audit(point, min(max(steps // 16, LAST_AUDIT_STEPS[0]), LAST_AUDIT_STEPS[1]), is_charged=False)
+            self._plan.note_saved(self._here)
+            if (last_audit := self._plan.last_audit(steps)) is not None:
+                self._audit(*last_audit)
         costs = Costs(
             self._seconds,
             self._budget.peak_bytes,
@@ -279,6 +272,6 @@ class Guard:
         fault, self._fault = self._fault, None
         self._start_counting()
         apply_remedy(self._snapshots, remedy, fault)
-        self._audit_debt = min(self._audit_debt, self._audit_share * self._recorder.steps - FIRST_AUDIT_STEPS)
+        self._plan.start_over(self._recorder.steps)
         if self._snapshots.is_wary:
             self._snapshots.catalogue.trusted_history = math.inf
