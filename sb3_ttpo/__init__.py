@@ -4,6 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 from sb3_ttpo.buffers import DictTreeRolloutBuffer, TreeRolloutBuffer
 from sb3_ttpo.collect.costs import SnapshotWarning
+from sb3_ttpo.compare import compare_searches
+from sb3_ttpo.planning import Planner
 from sb3_ttpo.plots import draw_exploration, draw_tree
 from sb3_ttpo.presets import PAPER_SEARCH
 from sb3_ttpo.released import alias_moved_modules
@@ -29,6 +31,7 @@ __all__ = [
     "DictTreeRolloutBuffer",
     "Explore",
     "IdleSearchWarning",
+    "Planner",
     "Report",
     "Restart",
     "SnapshotSubprocVecEnv",
@@ -39,6 +42,7 @@ __all__ = [
     "VecSnapshot",
     "__version__",
     "check_snapshots",
+    "compare_searches",
     "draw_exploration",
     "draw_tree",
     "register_snapshot",

@@ -14,7 +14,7 @@ from ttpo_core.extras import require
 _DRAWN_PATHS = 10
 
 
-def _axes_or_new(axes: Any) -> Any:
+def axes_or_new(axes: Any) -> Any:
     if axes is not None:
         return axes
     require("plots", "matplotlib")
@@ -30,7 +30,7 @@ def draw_tree(tree: Tree, axes: Any = None) -> Any:
     :param axes: Matplotlib axes to draw on. By default, those of a new figure.
     :return: the axes
     """
-    axes, rollouts = _axes_or_new(axes), range(len(tree))
+    axes, rollouts = axes_or_new(axes), range(len(tree))
     all_values = np.concatenate([tree.values(rollout) for rollout in rollouts])
     colours = {"vmin": all_values.min(), "vmax": all_values.max()}
     for rollout in rollouts:
@@ -60,7 +60,7 @@ def draw_exploration(model: Any, position: Callable[[Observations], Any] | None 
         raise ValueError(
             "This model has not explored, or has yet to finish an episode. Train it with search='explore'."
         )
-    axes, locate = _axes_or_new(axes), position or (lambda observation: features_of(observation)[:2])
+    axes, locate = axes_or_new(axes), position or (lambda observation: features_of(observation)[:2])
 
     def line(observations: Observations, steps: int) -> np.ndarray:
         return np.array([locate(take(observations, step)) for step in range(steps)]).T

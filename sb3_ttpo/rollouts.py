@@ -68,6 +68,8 @@ class RolloutCollecting(SearchChoice, OnPolicyAlgorithm):
         if self._simulator is not None:
             with suppress(Exception):  # The error that ended training is the one to report.
                 self._simulator.recover()
+                if self._searching is not None:
+                    self._simulator.snapshots.stand_by()
 
     def collect_rollouts(
         self, env: VecEnv, callback: BaseCallback, rollout_buffer: RolloutBuffer, n_rollout_steps: int
@@ -173,9 +175,7 @@ class RolloutCollecting(SearchChoice, OnPolicyAlgorithm):
             strategy.forget_states()
             self._searching = strategy
         strategy.begin_rollout(task)
-        allowance, max_bytes = allowance_of(self, strategy.extra_time), self.max_snapshot_megabytes * 2**20
-        for guard in snapshots.guards:
-            guard.begin_rollout(allowance, max_bytes / buffer.n_envs)
+        snapshots.begin_rollout(allowance_of(self, strategy.extra_time), self.max_snapshot_megabytes * 2**20)
         self.active_backup = buffer.backup = strategy.backup
         buffer.branch_weighting = strategy.branch_weighting
         noise = SdeNoise(self.policy.action_dist if self.use_sde else None, buffer.n_envs)  # type: ignore[arg-type]

@@ -17,6 +17,7 @@ pytestmark = pytest.mark.slow
         ("quick_start.py", "Return without search", ["cartpole.zip"]),
         ("atari.py 1", "mean backup", ["breakout.zip"]),
         ("action_masks.py 1", "First move", []),
+        ("job_shop.py --steps 2048 --budget 500", "After search", ["job_shop.png"]),
         ("parallel_envs.py 1", "branch_share", ["hopper.zip", "hopper_normalizer.pkl"]),
         ("demo_maze.py --steps 8192", "TTPO leaves the maze", ["demo/maze.png"]),
         ("demo.py --steps 2048", "Return after training", ["demo/model.zip", "demo/demo.png"]),
@@ -36,7 +37,17 @@ def test_example(command, printed, written, tmp_path):
         "README.md",
         *(
             f"docs/{name}.md"
-            for name in ("ttpo", "explore", "strategies", "when-to-search", "snapshots", "speed", "zoo", "core")
+            for name in (
+                "ttpo",
+                "explore",
+                "planner",
+                "strategies",
+                "when-to-search",
+                "snapshots",
+                "speed",
+                "zoo",
+                "core",
+            )
         ),
     ],
 )

@@ -56,6 +56,15 @@ def register_snapshot(
     _registered[cls] = Declaration(get_state, set_state, _names(ignore), replay, noisy)
 
 
+def registered() -> dict[type, Declaration]:
+    """The registry, for a process that gets the classes themselves with it. That process calls `adopt`."""
+    return dict(_registered)
+
+
+def adopt(declarations: Mapping[type, Declaration]) -> None:
+    _registered.update(declarations)
+
+
 def export() -> dict[str, bytes]:
     """The registry, to send to a worker, which unpickles an entry only if its env has a class of that name."""
     entries = {}

@@ -131,14 +131,14 @@ def leave_no_trace(snapshots: EnvSnapshots) -> None:
             undo.push(journal.put_back, *journal.plain_data())
     else:
         if snapshots.stand_in_reset is not None and not is_replayed:
-            _go_back_instead_of_resetting(snapshots, start)
+            go_back_instead_of_resetting(snapshots, start)
     if vars(base).get("render_mode") == "human":
         undo.push(setattr, base, "render_mode", "human")
         base.render_mode = None
     snapshots.set_in_branch(True)
 
 
-def _go_back_instead_of_resetting(snapshots: EnvSnapshots, start: EnvSnapshot) -> None:
+def go_back_instead_of_resetting(snapshots: EnvSnapshots, start: EnvSnapshot) -> None:
     """A reset may use up a day of data, so the check makes none. The audits in training see what it misses."""
 
     def go_back(reset: Any, **kwargs: Any) -> Any:

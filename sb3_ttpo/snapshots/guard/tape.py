@@ -1,11 +1,13 @@
 """A record of an env's latest steps, with their luck and their outcomes, from which they can be played again."""
 
 import copy
+import random
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 
 from sb3_ttpo.snapshots.dispatch import STREAM
 from sb3_ttpo.snapshots.objects.kinds import Todo
@@ -35,6 +37,17 @@ def luck_of(streams: Sequence[Any]) -> list[tuple[Any, Any]]:
 def set_luck(luck: Sequence[tuple[Any, Any]]) -> None:
     for stream, state in luck:
         STREAM.load(stream, state, True)
+
+
+def reseed(stream: Any, seed: int, number: int) -> None:
+    """Put a generator, in place, in a state that depends on these two numbers alone."""
+    bits = stream.bit_generator if isinstance(stream, np.random.Generator) else stream
+    if isinstance(bits, np.random.BitGenerator):
+        bits.state = type(bits)([seed, number]).state
+    elif isinstance(stream, np.random.RandomState):
+        stream.seed([seed, number])
+    else:
+        (stream.seed if isinstance(stream, random.Random) else stream.manual_seed)(seed + (number << 32))
 
 
 def outcome_of(result: tuple[Any, ...]) -> tuple[Any, ...]:

@@ -1,17 +1,22 @@
 """Where the envs of a VecEnv live. `Host` runs next to them: in this process, or in a worker (`subproc`)."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any
 
 import gymnasium as gym
+from stable_baselines3.common.utils import set_random_seed
 
-from sb3_ttpo.snapshots.check.env_check import check_env, leave_no_trace, surroundings_of
+from sb3_ttpo.snapshots.check.env_check import check_env, go_back_instead_of_resetting, leave_no_trace, surroundings_of
 from sb3_ttpo.snapshots.check.probe import SnapshotReport
 from sb3_ttpo.snapshots.env import EnvSnapshots, leave_shared_objects_alone
 from sb3_ttpo.snapshots.guard.edits import Edits
 from sb3_ttpo.snapshots.guard.guard import Guard
+from sb3_ttpo.snapshots.guard.tape import luck_of, reseed, set_luck
+from sb3_ttpo.snapshots.objects.graph import records_in
 from sb3_ttpo.snapshots.objects.kinds import Catalogue
 from sb3_ttpo.snapshots.simulators.mujoco_state import Detail
+from sb3_ttpo.snapshots.simulators.replay import EpisodeJournal
 
 
 class Host(EnvSnapshots):
@@ -55,6 +60,37 @@ class Host(EnvSnapshots):
     def rewind(self, mark: int, rewind_rng: bool) -> None:
         """Go back to a mark."""
         self._surroundings.rewind(self._marks[mark], rewind_rng)
+
+    def restores_by_replay(self) -> bool:
+        return isinstance(self.journal, EpisodeJournal)
+
+    def spare_episodes(self) -> None:
+        """For the rest of the trial, a reset goes back to the present state."""
+        if not self.restores_by_replay():
+            space = copy.deepcopy(self.env.observation_space)
+            space.seed(0)
+            observation = space.sample()
+            self.stand_in_reset = lambda: (observation, {})
+            go_back_instead_of_resetting(self, self.save())
+
+    def outside_luck(self) -> list[Any]:
+        return [state for _, state in luck_of(self.drawn_streams)]
+
+    def set_outside_luck(self, states: list[Any]) -> None:
+        set_luck(list(zip(self.drawn_streams, states, strict=True)))
+
+    def reseed(self, seed: int, everything: bool) -> None:
+        """Seed the generators of the state that was last saved or restored, and those outside that the env draws from.
+
+        :param everything: all generators in its surroundings
+        """
+        own = [obj for kind, obj, _ in records_in(self.graph.last) if kind.is_stream]
+        for number, stream in enumerate(own + (self._surroundings.streams() if everything else self.drawn_streams)):
+            reseed(stream, seed, number)
+
+    def seed_globals(self, seed: int) -> None:
+        """As SB3's ``set_random_seed`` does."""
+        set_random_seed(seed)
 
     def finish_undoing(self) -> None:
         """Undo the trial, or what is left of an interrupted check or audit."""

@@ -17,7 +17,7 @@ from sb3_ttpo.snapshots.vec.hosts import Host
 from sb3_ttpo.snapshots.vec.layers import DeclaredRows, GuessedRows, Rows
 
 _PLAN = Plan(windows=(6, 1, 12, 1, 64), noise_steps=128)
-_NOT_COPIED = ("class_attributes", "envs", "remotes", "work_remotes", "processes", "recorded_frames")
+_NOT_COPIED = ("class_attributes", "envs", "remotes", "work_remotes", "processes", "recorded_frames", "_pool")
 
 
 class Stack(Protocol):
@@ -109,30 +109,36 @@ def _set_attributes(layer: Any, attributes: dict[str, Any]) -> None:
     vars(layer).update(attributes)
 
 
-def _check_layers(snapshots: Stack, suspects: list[Any]) -> SnapshotReport:
-    graph = StateGraph(snapshots.catalogue, lenient=True)
+def leave_no_trace_in_stack(snapshots: Stack) -> Surroundings:
+    """Whatever is done to the VecEnv from here on goes unrecorded, and is undone with ``snapshots.undo``."""
+    graph, undo = StateGraph(snapshots.catalogue, lenient=True), snapshots.undo
     indices = range(snapshots.venv.num_envs)
-    with snapshots.undo.scope() as undo:
-        for host in snapshots.hosts:
-            undo.push(host.finish_undoing)
-            host.begin_trial()
-        for index in indices:
-            undo.push(snapshots.set_muted, index, bool(snapshots.in_branch[index]))
-            snapshots.set_muted(index, True)
+    for host in snapshots.hosts:
+        undo.push(host.finish_undoing)
+        host.begin_trial()
+    for index in indices:
+        undo.push(snapshots.set_muted, index, bool(snapshots.in_branch[index]))
+        snapshots.set_muted(index, True)
 
-        attributes = [dict(vars(layer)) for layer in snapshots.layers]
-        values = [value for each in attributes for name, value in each.items() if name not in _NOT_COPIED]
-        held = [*snapshots.layers, *(node.obj for node in graph.survey(values))]
-        surroundings = Surroundings(snapshots.catalogue, held, streams=True)
-        undo.push(surroundings.close)
-        undo.push(surroundings.rewind, surroundings.mark())
-        for layer, saved in zip(snapshots.layers, attributes, strict=True):
-            undo.push(_set_attributes, layer, saved)
-        undo.push(graph.load, graph.save(values))
-        for rows in snapshots.rows:
-            for index in indices if isinstance(rows, DeclaredRows) else ():
-                undo.push(rows.load, index, rows.save(index), True)
+    attributes = [dict(vars(layer)) for layer in snapshots.layers]
+    values = [value for each in attributes for name, value in each.items() if name not in _NOT_COPIED]
+    held = [*snapshots.layers, *(node.obj for node in graph.survey(values))]
+    surroundings = Surroundings(snapshots.catalogue, held, streams=True)
+    undo.push(surroundings.close)
+    undo.push(surroundings.rewind, surroundings.mark())
+    for layer, saved in zip(snapshots.layers, attributes, strict=True):
+        undo.push(_set_attributes, layer, saved)
+    undo.push(graph.load, graph.save(values))
+    for rows in snapshots.rows:
+        for index in indices if isinstance(rows, DeclaredRows) else ():
+            undo.push(rows.load, index, rows.save(index), True)
+    return surroundings
 
+
+def _check_layers(snapshots: Stack, suspects: list[Any]) -> SnapshotReport:
+    attributes = [dict(vars(layer)) for layer in snapshots.layers]
+    with snapshots.undo.scope():
+        surroundings = leave_no_trace_in_stack(snapshots)
         try:
             return run_probe(_StackSubject(snapshots, surroundings), _PLAN)
         except Mismatch as mismatch:

@@ -17,8 +17,8 @@ class TrainingSnapshots(VecSnapshot):
     """A VecEnv with its own two snapshot methods has no envs that we can reach, so it has no guards."""
 
     def __init__(self, venv: VecEnv, is_first: bool) -> None:
-        if (earlier := Hook.find_watcher(venv.unwrapped, "env_method", TrainingSnapshots)) is not None:
-            earlier.close()
+        take_over(venv)
+        self.is_in_rollout = False
         super().__init__(venv)
         self.guards = [host.start_guard(is_first) for host in self.hosts]
         self._local_edits = [host.edits for host in self.hosts if isinstance(host, Host)]
@@ -62,7 +62,14 @@ class TrainingSnapshots(VecSnapshot):
     def has_lost_the_env(self) -> bool:
         return self._closed or any(guard.is_closed() for guard in self.guards)
 
+    def begin_rollout(self, allowance: float, max_bytes: float) -> None:
+        """:param max_bytes: for all envs"""
+        self.is_in_rollout = True
+        for guard in self.guards:
+            guard.begin_rollout(allowance, max_bytes / len(self.guards))
+
     def stand_by(self) -> None:
+        self.is_in_rollout = False
         for guard in self.guards if not self._closed else ():
             guard.stand_by()
 
@@ -103,3 +110,12 @@ class TrainingSnapshots(VecSnapshot):
                     host.drawn_streams = list({id(stream): stream for stream in drawn}.values())
                 guard.apply_remedy(remedies[signature])
         return " and ".join(REMEDIES[remedy] for remedy in dict.fromkeys(remedies.values()))
+
+
+def take_over(venv: VecEnv) -> None:
+    """Make a model that has kept states of this VecEnv since its last ``learn`` let go of them."""
+    earlier = Hook.find_watcher(venv.unwrapped, "env_method", TrainingSnapshots)
+    if earlier is not None and earlier.is_in_rollout:
+        raise RuntimeError("A model is training on this env, so nothing else can search in it. Use another env.")
+    if earlier is not None:
+        earlier.close()

@@ -1,0 +1,160 @@
+"""What `Planner` gains over its policy. ``run`` adds to results/planning.json, and ``report`` rewrites the docs."""
+
+import argparse
+import json
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.vec_env import VecNormalize, sync_envs_normalization
+
+from benchmarks import statistics
+from benchmarks.files import locked, replacing
+from benchmarks.machine import DOCS, RESULTS, commit
+from benchmarks.markdown import publish, table
+from benchmarks.planning_tasks import Servers, Tour
+from examples.job_shop import JobShop
+from sb3_ttpo import TTPO, MaskableTTPO, Planner
+from sb3_ttpo.planning.solver import RULES
+
+FILE = RESULTS / "planning.json"
+SOLVE_BUDGETS = (8, 16, 32, 64, 128, 256)  # in episodes
+
+
+class Task(NamedTuple):
+    make: Callable[[], gym.Env]
+    training_steps: int
+    episodes: int
+    budgets: tuple[int, ...] = ()
+    """Of `Planner.predict`. A task without any is for `Planner.solve`."""
+    length: int = 0
+
+
+def _game() -> gym.Env:
+    game = gym.make("gymnasium_2048:gymnasium_2048/TwentyFortyEight-v0")
+    # A move that changes nothing is allowed, so a deterministic policy may repeat it for ever.
+    return gym.wrappers.TimeLimit(gym.wrappers.FlattenObservation(game), 2000)
+
+
+TASKS = {
+    "2048": Task(_game, 100_000, 8, (16, 64)),
+    "servers": Task(Servers, 50_000, 20, (16, 64)),
+    "Hopper-v5": Task(partial(gym.make, "Hopper-v5"), 100_000, 6, (64,)),
+    "LunarLander-v3": Task(partial(gym.make, "LunarLander-v3", max_episode_steps=300), 100_000, 4, (16,)),
+    "job shop, 10 x 10": Task(JobShop, 200_000, 8, length=100),
+    "tour of 30 cities": Task(Tour, 100_000, 8, length=29),
+}
+
+
+def train(task: Task, seed: int) -> tuple[Any, VecNormalize]:
+    """A model without search, and an env to score it in."""
+    training, scoring = (
+        VecNormalize(make_vec_env(task.make, n, seed), norm_obs=task.make is not _game) for n in (4, 1)
+    )
+    algorithm: Any = MaskableTTPO if task.length else TTPO
+    model = algorithm("MlpPolicy", training, n_steps=512, search="off", seed=seed, device="cpu")
+    model.learn(task.training_steps)
+    sync_envs_normalization(training, scoring)
+    scoring.training = False
+    return model, scoring
+
+
+def play(actor: Any, env: Any, seed: int, deterministic: bool) -> float:
+    env.seed(seed)
+    observations, infos = env.reset(), [dict[str, Any]()]
+    while "episode" not in infos[0]:
+        observations, _, _, infos = env.step(actor.predict(observations, deterministic=deterministic)[0])
+    return float(infos[0]["episode"]["r"])
+
+
+def measure(task: Task, seed: int) -> dict[str, Any]:
+    """The return in each episode, for each way to act. For `solve`, one at each of `SOLVE_BUDGETS`."""
+    model, env = train(task, seed)
+    seeds = range(1000 * (seed + 1), 1000 * (seed + 1) + task.episodes)
+    if task.budgets:
+        actors = {"sampled": model, "deterministic": model} | {str(b): Planner(model, env, b) for b in task.budgets}
+        return {name: [play(actor, env, s, name != "sampled") for s in seeds] for name, actor in actors.items()}
+    results: dict[str, Any] = {}
+    for rule in RULES:
+        solutions = [
+            Planner(model, env).solve(s, SOLVE_BUDGETS[-1] * task.length, rule=rule, progress=False) for s in seeds
+        ]
+        results["deterministic"] = [solution.policy_reward for solution in solutions]
+        results[rule] = [
+            [max(best for steps, best in solution.progress if steps <= n * task.length) for n in SOLVE_BUDGETS]
+            for solution in solutions
+        ]
+    return results
+
+
+def _row(name: str, way: str, returns: Any, baseline: Any) -> list[str]:
+    digits = ".0f" if abs(np.mean(returns)) > 50 else ".2f"
+    gain = statistics.mean(np.subtract(returns, baseline))
+    return [
+        name,
+        str(len(returns)),
+        way,
+        f"{np.mean(baseline):{digits}}",
+        f"{np.mean(returns):{digits}}",
+        f"{gain:+{digits}}",
+    ]
+
+
+def report(results: dict[str, Any]) -> None:
+    from matplotlib.figure import Figure
+
+    figure, acting, solving = Figure(figsize=(11, 3), layout="constrained"), [], []
+    drawn = [name for name in results if len(TASKS[name].budgets) != 1]
+    panels = dict(zip(drawn, np.ravel(figure.subplots(1, len(drawn))), strict=True))
+    for name, task in ((name, task) for name, task in TASKS.items() if name in results):
+        returns = results[name]["returns"]
+        if task.budgets:
+            better = max(("sampled", "deterministic"), key=lambda way: np.mean(returns[way]))
+            acting += [_row(name, f"{b}, against {better}", returns[str(b)], returns[better]) for b in task.budgets]
+            curves = {"predict": ([0, *task.budgets], [np.mean(returns[str(way)]) for way in (better, *task.budgets)])}
+        else:
+            for n in (64, SOLVE_BUDGETS[-1]):
+                at = {rule: np.array(returns[rule])[:, SOLVE_BUDGETS.index(n)] for rule in RULES}
+                solving += [_row(name, f"`{rule}`, {n} episodes", at[rule], at["independent"]) for rule in RULES[:2]]
+            curves = {
+                rule: ([n * task.length for n in SOLVE_BUDGETS], np.mean(returns[rule], axis=0)) for rule in RULES
+            }
+        if name in panels:
+            for label, curve in curves.items():
+                panels[name].plot(*curve, marker="o", label=label)
+            panels[name].set(title=name, xlabel="steps for each decision" if task.budgets else "steps", ylabel="return")
+            panels[name].legend()
+    figure.savefig(DOCS / "img" / "planning.png", dpi=90)
+    gain = "gain, with its 95% interval"
+    publish(DOCS / "planner.md", "predict", table(["task", "episodes", "budget", "policy", "planner", gain], acting))
+    publish(
+        DOCS / "planner.md",
+        "solve",
+        table(["task", "instances", "rule, budget", "`independent`", "rule", gain], solving),
+    )
+
+
+def _stored() -> dict[str, Any]:
+    return json.loads(FILE.read_text(encoding="utf-8")) if FILE.exists() else {}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.planning", description=__doc__)
+    parser.add_argument("command", choices=["run", "report"])
+    parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS), metavar="TASK")
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore")
+    for name in arguments.tasks if arguments.command == "run" else ():
+        result = {"commit": commit(), "returns": measure(TASKS[name], seed=0)}
+        with locked(RESULTS), replacing(FILE) as file:
+            file.write(json.dumps(_stored() | {name: result}) + "\n")
+    if arguments.command == "report":
+        report(_stored())
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,55 @@
+"""Train with and without search on one env, and print whether search helped."""
+
+import argparse
+import json
+import sys
+from pathlib import Path
+
+import gymnasium as gym
+
+from sb3_ttpo.compare import compare_searches
+from ttpo_core.extras import require
+
+
+def _setting(text: str) -> tuple[str, object]:
+    name, has_value, value = text.partition("=")
+    if not has_value:
+        raise argparse.ArgumentTypeError(f"{text!r} is not NAME=VALUE, such as n_steps=512")
+    try:
+        return name, json.loads({"True": "true", "False": "false", "None": "null"}.get(value, value))
+    except ValueError:
+        return name, value
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m sb3_ttpo.compare", description=__doc__)
+    parser.add_argument("env", help="a Gymnasium id, or module:id to import a module that registers it")
+    parser.add_argument("--steps", type=int, required=True, help="of each run, branches included")
+    parser.add_argument("--searches", nargs="+", default=["off", "auto"], help="the first is the baseline")
+    parser.add_argument("--seeds", type=int, default=10, help="runs for each search (default: 10)")
+    parser.add_argument("--n-envs", type=int, default=1)
+    parser.add_argument("--normalize", action="store_true", help="wrap the envs in VecNormalize")
+    parser.add_argument("--processes", type=int, help="runs at a time (default: one for each core)")
+    parser.add_argument("--set", nargs="+", type=_setting, default=[], metavar="NAME=VALUE", help="TTPO's arguments")
+    parser.add_argument("--plot", type=Path, metavar="FILE", help="save the learning curves, such as to curves.png")
+    options = vars(parser.parse_args())
+    picture, settings = options.pop("plot"), dict(options.pop("set"))
+    try:
+        if picture is not None:  # Whatever can fail does so before the runs.
+            require("plots", "matplotlib")
+            from matplotlib.figure import Figure
+
+            figure = Figure(layout="constrained")
+            picture.parent.mkdir(parents=True, exist_ok=True)
+            if picture.suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
+                raise ValueError(f"--plot {picture} has no known type of picture. End it in .png, .svg or .pdf.")
+        comparison = compare_searches(**options, **settings)
+    except (ValueError, TypeError, RuntimeError, ImportError, OSError, gym.error.Error) as error:
+        sys.exit(str(error))
+    print(comparison)
+    if picture is not None:
+        comparison.plot(figure.subplots()).figure.savefig(picture)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,132 @@
+"""`compare_searches`: shares the runs among processes."""
+
+import os
+import pickle
+import subprocess
+import sys
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from queue import SimpleQueue
+from typing import Any
+
+import cloudpickle
+import gymnasium as gym
+import numpy as np
+from tqdm.auto import tqdm
+
+from sb3_ttpo.choice import name_of
+from sb3_ttpo.compare.comparison import Comparison
+from sb3_ttpo.compare.worker import Job
+from sb3_ttpo.snapshots import registry
+from sb3_ttpo.strategies import Strategy
+from ttpo_core.advice import advise
+from ttpo_core.checks import check_count
+
+
+def compare_searches(
+    env: str | Callable[[], gym.Env],
+    steps: int,
+    searches: Sequence[str] | Mapping[str, str | Strategy] = ("off", "auto"),
+    *,
+    seeds: int = 10,
+    episodes: int = 20,
+    n_envs: int = 1,
+    normalize: bool = False,
+    processes: int | None = None,
+    progress: bool = True,
+    **arguments: Any,
+) -> Comparison:
+    """Train with each search for the same steps and seeds, and score the policies without search.
+
+    :param env: a Gymnasium id, or a function that builds the env. With ``action_masks``, it gets ``MaskableTTPO``.
+    :param steps: of each run, branches included. Choose so few that PPO is still improving.
+    :param searches: values of ``search=``, or a dict that names them. The others are compared with the first.
+    :param seeds: how many runs each search gets, with seeds from 0
+    :param episodes: for each score. They are fresh ones, with sampled actions, and they must end.
+    :param normalize: whether to wrap the envs in ``VecNormalize``
+    :param processes: how many runs go on at once. By default, one for each core.
+    :param progress: whether to show a bar
+    :param arguments: for ``TTPO``, the same for all searches
+    """
+    for name, value, least in [
+        ("steps", steps, 1),
+        ("seeds", seeds, 2),
+        ("episodes", episodes, 1),
+        ("n_envs", n_envs, 1),
+    ]:
+        check_count(name, value, minimum=least)
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    check_count("processes", processes := cores if processes is None else processes, minimum=1)
+    named = _named(searches)
+    if taken := arguments.keys() & {"search", "seed"}:
+        raise ValueError(f"{taken.pop()}= would be the same for all runs. Use `searches` and `seeds` instead.")
+    make_env = _maker_of(env)
+    jobs = [
+        Job(make_env, steps, seed, n_envs, normalize, episodes, arguments | {"search": search})
+        for seed in range(seeds)
+        for search in named.values()
+    ]
+    results = _run_all(jobs, min(processes, len(jobs)), progress)
+    scores = np.array([list(result.values()) for result in results]).reshape(seeds, len(named), -1)
+    return Comparison(np.array(list(results[0])), dict(zip(named, scores.swapaxes(0, 1), strict=True)))
+
+
+def _named(searches: Sequence[str] | Mapping[str, str | Strategy]) -> dict[str, str | Strategy]:
+    pairs = searches.items() if isinstance(searches, Mapping) else [(name_of(each), each) for each in searches]
+    named = {str(name): search for name, search in pairs if name_of(search)}
+    if len(named) < max(2, len(searches)):
+        raise ValueError(f"searches={searches!r} needs two or more, with different names, such as ('off', 'auto').")
+    return named
+
+
+def _maker_of(env: Any) -> Callable[[], gym.Env]:
+    if isinstance(env, str):
+        with gym.make(env) as built:  # A wrong id fails here and now, and a worker need not know the right one.
+            return partial(gym.make, gym.spec(built.spec.id) if built.spec else env)
+    if not callable(env):
+        raise TypeError(
+            f"env={env!r} is one env, and each run needs its own. Pass a function that builds it, or an id."
+        )
+    return env
+
+
+def _run_all(jobs: list[Job], processes: int, progress: bool) -> list[dict[int, float]]:
+    """The workers are fresh interpreters, so the caller's script needs no ``__main__`` guard."""
+    packed = [cloudpickle.dumps((job, registry.registered())) for job in jobs]
+    one_thread = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
+    command = [sys.executable, "-c", "from sb3_ttpo.compare.worker import main; main()"]
+    variables = os.environ | one_thread | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
+    idle: SimpleQueue[Any] = SimpleQueue()
+    workers, warned = [], dict[str, None]()
+
+    def run(number: int) -> dict[int, float]:
+        worker, job = idle.get(), jobs[number]
+        try:
+            pickle.dump(packed[number], worker.stdin)
+            worker.stdin.flush()
+            answer, messages = pickle.load(worker.stdout)
+        except (EOFError, OSError):
+            answer, messages = f"Its process ended with the code {worker.wait()}.", []
+        finally:
+            idle.put(worker)
+        if isinstance(answer, str):
+            raise RuntimeError(f"The run with search={job.arguments['search']!r} and seed {job.seed} failed.\n{answer}")
+        warned.update(dict.fromkeys(messages))
+        return answer
+
+    with ThreadPoolExecutor(processes) as threads:
+        try:
+            for _ in range(processes):
+                workers.append(subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=variables))
+                idle.put(workers[-1])
+            results = list(tqdm(threads.map(run, range(len(jobs))), total=len(jobs), unit="run", disable=not progress))
+        finally:
+            threads.shutdown(wait=False, cancel_futures=True)
+            for worker in workers:
+                worker.kill()
+    for worker in workers:
+        worker.communicate()
+    for message in list(warned)[:3]:
+        advise(f"In one of the runs: {message}")
+    return results

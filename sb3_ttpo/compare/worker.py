@@ -1,0 +1,96 @@
+"""Trains and scores models in a process of its own. Jobs and results travel over its standard input and output."""
+
+import os
+import pickle
+import sys
+import traceback
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.vec_env import VecEnv, VecNormalize, sync_envs_normalization
+
+from sb3_ttpo.planning.adviser import Adviser
+from sb3_ttpo.snapshots import registry
+from sb3_ttpo.ttpo import TTPO
+
+SCORING_SEED = 1_000_000
+POINTS = 5
+
+
+class Job(NamedTuple):
+    make_env: Callable[[], gym.Env]
+    steps: int
+    seed: int
+    n_envs: int
+    normalize: bool
+    episodes: int
+    arguments: dict[str, Any]
+
+
+def _stack(job: Job, n_envs: int, seed: int) -> VecEnv:
+    env = make_vec_env(job.make_env, n_envs, seed)
+    return VecNormalize(env, gamma=job.arguments.get("gamma", 0.99)) if job.normalize else env
+
+
+def _score(model: Any, env: VecEnv, job: Job) -> float:
+    """With sampled actions, as in training. Each scoring meets the same episodes."""
+    if isinstance(env, VecNormalize):
+        sync_envs_normalization(model.env, env)
+        env.training = False
+    adviser, returns = Adviser(model, np.random.default_rng(job.seed)), list[float]()
+    env.seed(SCORING_SEED + job.seed)
+    observations = env.reset()
+    while len(returns) < job.episodes:
+        masks = np.array(env.env_method("action_masks"), bool) if adviser.is_maskable else None
+        observations, _, _, infos = env.step(adviser.actions(observations, masks, deterministic=False))
+        returns += [info["episode"]["r"] for info in infos if "episode" in info]
+    return float(np.mean(returns))
+
+
+def train_and_score(job: Job) -> dict[int, float]:
+    """The score after up to `POINTS` equal parts of the run, by the steps taken."""
+    env, scoring_env = _stack(job, job.n_envs, job.seed), _stack(job, 1, 0)
+    algorithm: Any = TTPO
+    if env.has_attr("action_masks"):
+        from sb3_ttpo.maskable import MaskableTTPO
+
+        algorithm = MaskableTTPO
+    policy = "MultiInputPolicy" if isinstance(env.observation_space, gym.spaces.Dict) else "MlpPolicy"
+    model = algorithm(env=env, seed=job.seed, **{"policy": policy, "device": "cpu"} | job.arguments)
+    rollout, scores = model.n_steps * model.n_envs, dict[int, float]()
+    due = {rollout * -(-job.steps * point // POINTS // rollout) for point in range(1, POINTS)}
+
+    class Scoring(BaseCallback):
+        def _on_rollout_start(self) -> None:
+            if passed := [steps for steps in due - scores.keys() if 0 < steps <= model.num_timesteps]:
+                scores.update(dict.fromkeys(passed, _score(model, scoring_env, job)))
+
+        def _on_step(self) -> bool:
+            return True
+
+    model.learn(job.steps, Scoring())
+    last = _score(model, scoring_env, job)
+    env.close()
+    scoring_env.close()
+    return {steps: scores.get(steps, last) for steps in sorted(due - {0})} | {rollout * -(-job.steps // rollout): last}
+
+
+def main() -> None:
+    results = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # Whatever the env prints must not get among the results.
+    while sys.stdin.buffer.peek(1):  # type: ignore[union-attr]
+        packed = pickle.load(sys.stdin.buffer)
+        with warnings.catch_warnings(record=True) as caught:
+            try:
+                job, declarations = pickle.loads(packed)
+                registry.adopt(declarations)
+                answer: Any = train_and_score(job)
+            except Exception:
+                answer = traceback.format_exc()
+        pickle.dump((answer, [str(each.message) for each in caught]), results)
+        results.flush()

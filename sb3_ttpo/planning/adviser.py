@@ -1,0 +1,72 @@
+"""What a planner asks of a model, for a whole batch of states at once."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch as th
+from gymnasium import spaces
+from stable_baselines3.common.distributions import StateDependentNoiseDistribution
+
+from sb3_ttpo.observations import Observations
+
+
+class Adviser:
+    """:param model: a PPO, a MaskablePPO, or one of ours"""
+
+    def __init__(self, model: Any, rng: np.random.Generator):
+        self.policy, self._rng = model.policy, rng
+        self.is_maskable = hasattr(self.policy.action_dist, "apply_masking")
+
+    def values(self, observations: Observations) -> np.ndarray:
+        with th.no_grad():
+            return self.policy.predict_values(self.policy.obs_to_tensor(observations)[0]).cpu().numpy().ravel()
+
+    def _distribution(self, observations: Observations, masks: np.ndarray | None) -> Any:
+        masking = {"action_masks": masks} if self.is_maskable else {}
+        with th.no_grad():
+            return self.policy.get_distribution(self.policy.obs_to_tensor(observations)[0], **masking)
+
+    def actions(self, observations: Observations, masks: np.ndarray | None, deterministic: bool) -> np.ndarray:
+        distribution = self._distribution(observations, masks)
+        return self._for_the_env(distribution.mode() if deterministic else self._sample(distribution))
+
+    def candidates(self, observations: Observations, masks: Any, deterministic: bool, count: int) -> np.ndarray:
+        """``[at most count, batch, ...]``: the policy's own action, and then others that it finds likely."""
+        distribution = self._distribution(observations, masks)
+        own = self._for_the_env(distribution.mode() if deterministic else self._sample(distribution))
+        if not isinstance(self.policy.action_space, spaces.Discrete):
+            return np.array([own, *(self._for_the_env(self._sample(distribution)) for _ in range(count - 1))])
+        logits, rows = distribution.distribution.logits.cpu().numpy().copy(), np.arange(len(own))
+        logits[rows, own] = np.inf
+        ranked = np.argsort(-logits, axis=1, kind="stable")[:, :count].T
+        if masks is None:
+            return ranked
+        is_allowed = masks[rows, ranked]
+        return np.where(is_allowed, ranked, own)[: max(1, is_allowed.sum(axis=0).max())]
+
+    def _sample(self, distribution: Any) -> th.Tensor:
+        with self._own_luck():
+            if not isinstance(distribution, StateDependentNoiseDistribution):
+                return distribution.sample()
+            # With the noise matrix that training left, a state would always get the same action.
+            actions = distribution.distribution.sample()
+            return actions if distribution.bijector is None else distribution.bijector.forward(actions)
+
+    @contextmanager
+    def _own_luck(self) -> Iterator[None]:
+        """The env may draw from torch's generator too."""
+        state = th.get_rng_state()
+        th.default_generator.manual_seed(int(self._rng.integers(2**63)))
+        try:
+            yield
+        finally:
+            th.set_rng_state(state)
+
+    def _for_the_env(self, tensor: th.Tensor) -> np.ndarray:
+        space = self.policy.action_space
+        actions = tensor.cpu().numpy().reshape(-1, *space.shape)
+        if not isinstance(space, spaces.Box):
+            return actions
+        return self.policy.unscale_action(actions) if self.policy.squash_output else actions.clip(space.low, space.high)

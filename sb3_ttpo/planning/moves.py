@@ -1,0 +1,59 @@
+"""How `Solver` changes its best episode: where it starts again, and how it goes on from there."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+TAILS = ("plan", "deterministic", "sampled")
+"""After a move's sampled actions: the best episode's remaining actions, or those of the policy."""
+MAX_DEVIATION = 16
+FIRST_SHARE = 0.1  # of the budget, for whole episodes that are sampled from the start
+
+
+class Move(NamedTuple):
+    depth: int
+    sampled_steps: int
+    tail: str
+
+
+class Moves:
+    """Starts from a random state of the best episode, and favours the tail that has gained most often for its steps."""
+
+    def __init__(self, rng: np.random.Generator):
+        self._rng = rng
+        self._gains, self._lengths = dict.fromkeys(TAILS, 1.0), dict.fromkeys(TAILS, 1.0)
+
+    def draw(self, length: int, spent_share: float) -> Move:
+        if spent_share < FIRST_SHARE:
+            return Move(0, 0, "sampled")
+        rates = np.array([self._gains[tail] / self._lengths[tail] for tail in TAILS]) ** 2
+        tail = TAILS[self._rng.choice(len(TAILS), p=rates / rates.sum())]
+        return Move(int(self._rng.integers(length)), int(MAX_DEVIATION ** self._rng.random()), tail)
+
+    def note(self, move: Move, share_of_an_episode: float, has_gained: bool) -> None:
+        if move.sampled_steps:
+            self._gains[move.tail] += has_gained
+            self._lengths[move.tail] += share_of_an_episode / 10
+
+
+class Plan:
+    """The actions that the best episode took from some state on.
+
+    With action masks, a task is usually one of ordering, such as of jobs or cities. So an action that a move has taken
+    early is struck from the plan, and one that is forbidden for now waits its turn.
+    """
+
+    def __init__(self, actions: list[Any], is_ordering: bool):
+        self._actions, self._is_ordering = list(actions), is_ordering
+
+    def next(self, mask: np.ndarray | None) -> Any:
+        """None if it has nothing to offer."""
+        if self._is_ordering and mask is not None:
+            return next((action for action in self._actions if mask[action]), None)
+        return self._actions[0] if self._actions and mask is None else None
+
+    def strike(self, action: Any) -> None:
+        if not self._is_ordering:
+            del self._actions[:1]
+        elif action in self._actions:
+            self._actions.remove(action)

@@ -1,0 +1,149 @@
+"""`Planner`: its arguments, and the two ways to use it."""
+
+import math
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from stable_baselines3.common.policies import BasePolicy
+from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, unwrap_vec_normalize
+from tqdm.auto import tqdm
+
+from sb3_ttpo.arguments import refuse_recurrent
+from sb3_ttpo.observations import Observations, map_arrays
+from sb3_ttpo.planning.adviser import Adviser
+from sb3_ttpo.planning.lookahead import Lookahead
+from sb3_ttpo.planning.sandbox import sandbox_in
+from sb3_ttpo.planning.solver import RULES, Solution, Solver
+from sb3_ttpo.snapshots import check_snapshots
+from sb3_ttpo.snapshots.vec.training import take_over
+from ttpo_core.advice import advise
+from ttpo_core.checks import check_choice, check_count, is_number_in
+
+
+class Planner:
+    """Lets a trained model try actions in its env before it takes them. The env is left as it was found.
+
+    ```python
+    planner = Planner(model, env, budget=200)
+    evaluate_policy(planner, env)  # looks ahead before each action
+    solution = planner.solve(seed=3, budget=10_000)  # searches one whole episode
+    ```
+
+    :param model: a ``TTPO``, ``PPO``, ``MaskableTTPO`` or ``MaskablePPO``
+    :param env: the very env that the actions are for, with the ``VecNormalize`` and frame stack that the model needs
+    :param budget: the most simulated steps for each decision of `predict`, in each env
+    :param candidates: the most actions that a decision compares
+    :param depth: the steps of each try. By default 4 on a noisy env, and otherwise as many as the budget allows.
+    :param evidence: by how many of its standard errors an action must beat the policy's own
+    :param seed: of the planner's own luck
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        env: gym.Env | VecEnv,
+        budget: int = 200,
+        *,
+        candidates: int = 4,
+        depth: int | None = None,
+        evidence: float = 1.0,
+        seed: int | None = 0,
+    ):
+        check_count("budget", budget, minimum=2)
+        check_count("candidates", candidates, minimum=1)
+        if depth is not None:
+            check_count("depth", depth, minimum=1)
+        if not is_number_in(evidence, 0, math.inf):
+            raise ValueError(f"evidence={evidence!r} is not allowed. Use a number of at least 0.")
+        if not isinstance(env, gym.Env | VecEnv):
+            raise TypeError(f"env={env!r} is no env. Pass the very env, or VecEnv, that the actions are for.")
+        self.model, self.env = model, env if isinstance(env, VecEnv) else DummyVecEnv([lambda: env])
+        _check_fit(model, self.env)
+        self.budget, self.candidates, self.depth, self.evidence = budget, candidates, depth, evidence
+        self.steps = 0
+        """All the steps that it has simulated."""
+        # A stream apart from any that an env with the same seed would have.
+        self._rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(0x706C616E,)))
+        self._adviser = Adviser(model, self._rng)
+        self._has_masks = self._adviser.is_maskable and self.env.has_attr("action_masks")
+        take_over(self.env)
+        self.check = check_snapshots(self.env)
+        """The result of the env's self-check, which says whether it is deterministic."""
+
+    def predict(
+        self,
+        observation: Observations,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+        action_masks: np.ndarray | None = None,
+    ) -> tuple[np.ndarray, None]:
+        """As ``model.predict``, after looking ahead in futures of its own. The observation must be the present one.
+
+        :param deterministic: whether the action to beat is the policy's likeliest, or a sampled one
+        :param action_masks: by default, the env is asked
+        """
+        policy, n_envs = self.model.policy, self.env.num_envs
+        policy.set_training_mode(False)
+        is_batch = policy.obs_to_tensor(observation)[1]
+        batch = observation if is_batch else map_arrays(lambda part: np.asarray(part)[None], observation)
+        with sandbox_in(self.env, self._has_masks) as sandbox:
+            masks = sandbox.masks() if action_masks is None else np.array(action_masks, bool).reshape(n_envs, -1)
+            actions = self._adviser.candidates(batch, masks, deterministic, self.candidates)
+            if actions.shape[1] != n_envs:
+                raise ValueError(f"Got {actions.shape[1]} observations for {n_envs} envs. Pass what the env returned.")
+            lookahead = Lookahead(sandbox, self._adviser, self.model.gamma, not self.check.deterministic, self.evidence)
+            chosen = lookahead.choose(actions, self.budget, self.depth, self._rng)
+            self.steps += sandbox.steps
+        return chosen if is_batch else chosen[0], None
+
+    def solve(self, seed: int = 0, budget: int = 10_000, *, rule: str = "improve", progress: bool = True) -> Solution:
+        """Search the episode that ``reset(seed=seed)`` begins. On Ctrl-C it returns the best so far.
+
+        :param budget: the steps to take in all
+        :param rule: ``"improve"`` changes parts of the best episode. ``"paper"`` retries where the paper would.
+            ``"independent"`` takes the best of whole sampled episodes.
+        :param progress: whether to show a bar
+        """
+        check_count("seed", seed)
+        check_count("budget", budget, minimum=1)
+        check_choice("rule", rule, RULES)
+        if self.env.num_envs != 1:
+            raise ValueError(f"solve searches one episode, and this VecEnv has {self.env.num_envs} envs. Give it one.")
+        if not self.check.deterministic:
+            advise(f"This env is noisy, so the plan holds for seed={seed} alone: it knows that seed's luck.")
+        self.model.policy.set_training_mode(False)
+        with sandbox_in(self.env, self._has_masks) as sandbox, tqdm(total=budget, disable=not progress) as bar:
+
+            def report(steps: int, best: float) -> None:
+                bar.set_postfix(best=best, refresh=False)
+                bar.update(steps - bar.n)
+
+            solver = Solver(sandbox, self._adviser, self.model, rule, self._rng)
+            try:
+                solver.run(seed, budget, report)
+            except KeyboardInterrupt:
+                if not solver.best:
+                    raise
+        self.steps += sandbox.steps
+        return solver.solution(seed)
+
+
+def _check_fit(model: Any, env: VecEnv) -> None:
+    policy = getattr(model, "policy", None)
+    if not isinstance(policy, BasePolicy) or not hasattr(policy, "predict_values"):
+        raise TypeError(f"A {type(model).__name__} has no critic of states. Pass a TTPO, PPO or MaskablePPO model.")
+    refuse_recurrent(type(policy))
+    theirs, ours = policy.observation_space, env.observation_space
+    sizes = [gym.spaces.flatdim(space) for space in (theirs, ours)]  # SB3 may have turned a picture's axes round.
+    if sizes[0] != sizes[1] or policy.action_space != env.action_space:
+        raise ValueError(
+            f"The model takes {theirs} and gives {policy.action_space}, but the env has {ours} and {env.action_space}. "
+            "Give the env the wrappers that it had in training, such as its frame stack."
+        )
+    if model.get_vec_normalize_env() is not None and unwrap_vec_normalize(env) is None:
+        raise ValueError(
+            "The model was trained with VecNormalize, and this env has none. Wrap it in one with the same statistics, "
+            "by VecNormalize.load or sync_envs_normalization."
+        )

@@ -1,0 +1,128 @@
+"""The search of one whole episode."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from gymnasium import spaces
+
+from sb3_ttpo.observations import Observations, map_arrays
+from sb3_ttpo.planning.adviser import Adviser
+from sb3_ttpo.planning.moves import Move, Moves, Plan
+from sb3_ttpo.planning.sandbox import Sandbox, State
+from ttpo_core import Tree, select_branch
+
+RULES = ("improve", "paper", "independent")
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The best episode that `Planner.solve` found."""
+
+    actions: np.ndarray
+    """After ``reset(seed=seed)``, they earn ``total_reward``."""
+    total_reward: float
+    """Undiscounted, and before ``VecNormalize``."""
+    policy_reward: float
+    """The same of the deterministic policy's episode, from which the search started."""
+    is_finished: bool
+    """False if the budget ran out before even that episode had ended."""
+    seed: int
+    steps: int
+    """All that the search took."""
+    progress: list[tuple[int, float]]
+    """The steps taken, and the best return, at each improvement."""
+    tree: Tree
+    """All tries, with rewards and values on the critic's scale. Rollout 0 is the deterministic policy's episode."""
+
+
+class _Step(NamedTuple):
+    state: State | None
+    observation: Observations
+    mask: np.ndarray | None
+    action: Any
+    total: float
+    """The return after it."""
+    place: tuple[int, int]
+    """In the tree."""
+
+
+class Solver:
+    """``best`` is replaced whole, so it is an episode that was really played whenever Ctrl-C comes."""
+
+    def __init__(self, sandbox: Sandbox, adviser: Adviser, model: Any, rule: str, rng: np.random.Generator):
+        self._sandbox, self._adviser, self._rule, self._moves = sandbox, adviser, rule, Moves(rng)
+        self._tree = Tree(model.gamma, model.gae_lambda, "max" if rule == "paper" else "none")
+        self._is_discrete = isinstance(model.action_space, spaces.Discrete)
+        self._episodes: list[list[_Step]] = []  # only the paper's rule returns to others than the best
+        self._progress: list[tuple[int, float]] = []
+        self._is_finished = False
+        self.best: list[_Step] = []
+
+    def run(self, seed: int, budget: int, report: Callable[[int, float], None]) -> None:
+        """:param report: gets the steps so far and the best return, after each try"""
+        sandbox = self._sandbox
+        observation = sandbox.reset(seed)
+        sandbox.spare_episodes()
+        mask = sandbox.masks()
+        root = _Step(sandbox.save(with_outside_luck=True), observation, mask, None, 0.0, (0, 0))
+        episode, self._is_finished = self._try([root], Move(0, 0, "deterministic"), budget)
+        self._progress.append((sandbox.steps, episode[-1].total))
+        self.best = episode
+        while sandbox.steps < budget:
+            report(sandbox.steps, self.best[-1].total)
+            base, move = self._next_move(budget)
+            episode, is_finished = self._try(base, move, budget)
+            gain = episode[-1].total - self.best[-1].total if is_finished else -np.inf
+            self._moves.note(move, (len(episode) - move.depth) / len(base), gain > 0)
+            if gain >= 0:  # Taking a tie lets the search cross a plateau.
+                self.best = episode
+            if gain > 0:
+                self._progress.append((sandbox.steps, episode[-1].total))
+        report(sandbox.steps, self.best[-1].total)
+
+    def _next_move(self, budget: int) -> tuple[list[_Step], Move]:
+        if self._rule == "improve":
+            return self.best, self._moves.draw(len(self.best), self._sandbox.steps / budget)
+        if self._rule == "independent":
+            return self.best, Move(0, 0, "sampled")
+        site = select_branch(self._tree)
+        return self._episodes[site.rollout], Move(self._tree.depth(site.rollout, site.step), 0, "sampled")
+
+    def _try(self, base: list[_Step], move: Move, budget: int) -> tuple[list[_Step], bool]:
+        """Play on from a state of an episode, and add that to the tree. Returns the episode, and whether it ended."""
+        sandbox, number, episode = self._sandbox, len(self._tree), base[: move.depth]
+        state, observation, mask, _, _, origin = base[move.depth]
+        assert state is not None
+        sandbox.restore(state)
+        plan = Plan([step.action for step in base[move.depth :]], self._is_discrete and mask is not None)
+        total, rewards = episode[-1].total if episode else 0.0, []
+        while True:
+            tail = "sampled" if len(rewards) < move.sampled_steps else move.tail
+            action = plan.next(None if mask is None else mask[0]) if tail == "plan" else None
+            if action is None:
+                action = self._adviser.actions(observation, mask, deterministic=tail != "sampled")[0]
+            if move.tail == "plan":
+                plan.strike(action)
+            outcome = sandbox.step(np.array([action]))
+            total += float(outcome.raw_rewards[0])
+            episode.append(_Step(state, observation, mask, action, total, (number, len(rewards))))
+            rewards.append(float(outcome.rewards[0]))
+            observation = outcome.observations
+            if outcome.is_over[0] or sandbox.steps >= budget:
+                break
+            mask = sandbox.masks()
+            state = None if self._rule == "independent" else sandbox.save(with_outside_luck=True)
+        seen = [step.observation for step in episode[move.depth :]] + [observation]
+        *values, last_value = self._adviser.values(map_arrays(lambda *arrays: np.concatenate(arrays), *seen))
+        goes_on = outcome.is_cut_off[0] or not outcome.is_over[0]
+        self._tree.add(rewards, values, last_value * goes_on, origin if number else None)
+        if self._rule == "paper":
+            self._episodes.append(episode)
+        return episode, bool(outcome.is_over[0])
+
+    def solution(self, seed: int) -> Solution:
+        actions, total = np.array([step.action for step in self.best]), self.best[-1].total
+        steps, first = self._sandbox.steps, self._progress[0][1]
+        return Solution(actions, total, first, self._is_finished, seed, steps, self._progress, self._tree)
