@@ -81,7 +81,7 @@ class Sandbox:
         observations, rewards, dones, infos = self._step(actions)
         self.steps += self.n_envs
         observations, is_cut_off = take(observations, slice(None)), np.zeros(self.n_envs, bool)
-        for index in dones.nonzero()[0]:
+        for index in dones.nonzero()[0].tolist():
             observations = with_row(observations, index, infos[index]["terminal_observation"])
             is_cut_off[index] = infos[index].get("TimeLimit.truncated", False)
         raw_rewards = rewards if self._normalizer is None else original_rewards(self._normalizer)

@@ -97,7 +97,7 @@ class Solver:
         assert state is not None
         sandbox.restore(state)
         plan = Plan([step.action for step in base[move.depth :]], self._is_discrete and mask is not None)
-        total, rewards = episode[-1].total if episode else 0.0, []
+        total, rewards = episode[-1].total if episode else 0.0, list[float]()
         while True:
             tail = "sampled" if len(rewards) < move.sampled_steps else move.tail
             action = plan.next(None if mask is None else mask[0]) if tail == "plan" else None
