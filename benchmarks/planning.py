@@ -22,7 +22,7 @@ from sb3_ttpo import TTPO, MaskableTTPO, Planner
 from sb3_ttpo.planning.solver import RULES
 
 FILE = RESULTS / "planning.json"
-SOLVE_BUDGETS = (8, 16, 32, 64, 128, 256)  # in episodes
+SOLVE_BUDGETS = (8, 16, 32, 64, 128)  # in episodes
 
 
 class Task(NamedTuple):
@@ -41,11 +41,11 @@ def _game() -> gym.Env:
 
 
 TASKS = {
-    "2048": Task(_game, 100_000, 8, (16, 64)),
-    "servers": Task(Servers, 50_000, 20, (16, 64)),
-    "Hopper-v5": Task(partial(gym.make, "Hopper-v5"), 100_000, 6, (64,)),
-    "LunarLander-v3": Task(partial(gym.make, "LunarLander-v3", max_episode_steps=300), 100_000, 4, (16,)),
-    "job shop, 10 x 10": Task(JobShop, 200_000, 8, length=100),
+    "2048": Task(_game, 100_000, 4, (16, 64)),
+    "servers": Task(Servers, 50_000, 12, (16, 64)),
+    "Hopper-v5": Task(partial(gym.make, "Hopper-v5"), 100_000, 4, (64,)),
+    "LunarLander-v3": Task(partial(gym.make, "LunarLander-v3", max_episode_steps=300), 100_000, 3, (16,)),
+    "job shop, 10 x 10": Task(JobShop, 200_000, 6, length=100),
     "tour of 30 cities": Task(Tour, 100_000, 8, length=29),
 }
 

@@ -4,10 +4,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ttpo_core import Forest, Rollout, SearchSettings, Start
+
 TAILS = ("plan", "deterministic", "sampled")
 """After a move's sampled actions: the best episode's remaining actions, or those of the policy."""
 MAX_DEVIATION = 16
 FIRST_SHARE = 0.1  # of the budget, for whole episodes that are sampled from the start
+PAPER_SEARCHES = 7  # in each tree
 
 
 class Move(NamedTuple):
@@ -34,6 +37,31 @@ class Moves:
         if move.sampled_steps:
             self._gains[move.tail] += has_gained
             self._lengths[move.tail] += share_of_an_episode / 10
+
+
+class PaperSites:
+    """The paper's search, one try at a time: a tree is retried while it offers a site, and then a new one is begun."""
+
+    def __init__(self, gamma: float, gae_lambda: float):
+        self._settings = SearchSettings(gamma=gamma, gae_lambda=gae_lambda, max_searches=PAPER_SEARCHES)
+        self._begin_tree()
+
+    def _begin_tree(self) -> None:
+        self._forest, self._start, self._episodes = Forest(self._settings), Start(0), list[Any]()
+
+    def add(self, rollout: Rollout, episode: Any) -> None:
+        """:param episode: whatever `next_site` is to give back for this try"""
+        self._forest.add(self._start, rollout)
+        self._episodes.append(episode)
+
+    def next_site(self) -> tuple[Any, int] | None:
+        """An earlier try and a depth in its episode, or None for a new tree."""
+        chosen = self._forest.choose(1)
+        if not chosen or (site := chosen[0].branch_from) is None:
+            self._begin_tree()
+            return None
+        self._start = chosen[0]
+        return self._episodes[site[0]], self._forest.trees[0].depth(*site)
 
 
 class Plan:

@@ -9,11 +9,13 @@ from gymnasium import spaces
 
 from sb3_ttpo.observations import Observations, map_arrays
 from sb3_ttpo.planning.adviser import Adviser
-from sb3_ttpo.planning.moves import Move, Moves, Plan
+from sb3_ttpo.planning.moves import Move, Moves, PaperSites, Plan
 from sb3_ttpo.planning.sandbox import Sandbox, State
-from ttpo_core import Tree, select_branch
+from ttpo_core import Rollout, Tree
 
 RULES = ("improve", "paper", "independent")
+# With a horizon, a tree compares a new branch with its parent alone. Without, it would go through all the siblings.
+_FAR = 2**40
 
 
 @dataclass(frozen=True)
@@ -53,9 +55,8 @@ class Solver:
 
     def __init__(self, sandbox: Sandbox, adviser: Adviser, model: Any, rule: str, rng: np.random.Generator):
         self._sandbox, self._adviser, self._rule, self._moves = sandbox, adviser, rule, Moves(rng)
-        self._tree = Tree(model.gamma, model.gae_lambda, "max" if rule == "paper" else "none")
+        self._tree, self._paper = Tree(model.gamma, model.gae_lambda, "none"), PaperSites(model.gamma, model.gae_lambda)
         self._is_discrete = isinstance(model.action_space, spaces.Discrete)
-        self._episodes: list[list[_Step]] = []  # only the paper's rule returns to others than the best
         self._progress: list[tuple[int, float]] = []
         self._is_finished = False
         self.best: list[_Step] = []
@@ -87,8 +88,8 @@ class Solver:
             return self.best, self._moves.draw(len(self.best), self._sandbox.steps / budget)
         if self._rule == "independent":
             return self.best, Move(0, 0, "sampled")
-        site = select_branch(self._tree)
-        return self._episodes[site.rollout], Move(self._tree.depth(site.rollout, site.step), 0, "sampled")
+        episode, depth = self._paper.next_site() or (self.best, 0)
+        return episode, Move(depth, 0, "sampled")
 
     def _try(self, base: list[_Step], move: Move, budget: int) -> tuple[list[_Step], bool]:
         """Play on from a state of an episode, and add that to the tree. Returns the episode, and whether it ended."""
@@ -117,9 +118,9 @@ class Solver:
         seen = [step.observation for step in episode[move.depth :]] + [observation]
         *values, last_value = self._adviser.values(map_arrays(lambda *arrays: np.concatenate(arrays), *seen))
         goes_on = outcome.is_cut_off[0] or not outcome.is_over[0]
-        self._tree.add(rewards, values, last_value * goes_on, origin if number else None)
+        self._tree.add(rewards, values, last_value * goes_on, origin if number else None, _FAR if number else None)
         if self._rule == "paper":
-            self._episodes.append(episode)
+            self._paper.add(Rollout(rewards, values, last_value * goes_on), episode)
         return episode, bool(outcome.is_over[0])
 
     def solution(self, seed: int) -> Solution:
