@@ -1,6 +1,7 @@
 """Interception of one method of one object, for envs and VecEnvs that are already built."""
 
 from collections.abc import Callable, Iterable
+from types import MethodType
 from typing import Any
 
 
@@ -30,6 +31,7 @@ class Hook:
         self.around = around
         self.method: Any = getattr(owner, name)
         self.shadows_attribute: bool = name in vars(owner)
+        self._of_class: Any = getattr(type(owner), name, None)
         if not (below and type(above := self.method) is Hook):
             vars(owner)[name] = self
             return
@@ -39,6 +41,9 @@ class Hook:
         above.method, above.shadows_attribute = self, True
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        if not self.shadows_attribute and getattr(type(self.owner), self.name, None) != self._of_class:
+            self._of_class = getattr(type(self.owner), self.name)  # The class has been patched since.
+            self.method = MethodType(self._of_class, self.owner)
         return self.around(self.method, *args, **kwargs)
 
     def __reduce__(self) -> tuple[Any, ...]:

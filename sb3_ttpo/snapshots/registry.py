@@ -1,5 +1,6 @@
 """What users declare about their classes, in the class itself or through `register_snapshot`."""
 
+import contextlib
 import pickle
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
@@ -56,13 +57,19 @@ def register_snapshot(
     _registered[cls] = Declaration(get_state, set_state, _names(ignore), replay, noisy)
 
 
-def registered() -> dict[type, Declaration]:
+def registered() -> list[bytes]:
     """The registry, for a process that gets the classes themselves with it. That process calls `adopt`."""
-    return dict(_registered)
+    entries = []
+    for entry in _registered.items():
+        with contextlib.suppress(Exception):  # An env that holds such a class can't be sent either.
+            entries.append(cloudpickle.dumps(entry))
+    return entries
 
 
-def adopt(declarations: Mapping[type, Declaration]) -> None:
-    _registered.update(declarations)
+def adopt(entries: Iterable[bytes]) -> None:
+    for entry in entries:
+        with contextlib.suppress(Exception):
+            _registered.update([pickle.loads(entry)])
 
 
 def export() -> dict[str, bytes]:

@@ -57,6 +57,7 @@ class Edits:
         self._snapshots = snapshots
         self._depth = self._looks = 0
         self._shadows: Any = None, None
+        self._values: list[Any] = []
         self._settings: dict[Hashable, _Setting] = {}
         self._in_detour: list[tuple[list[Change], Call | None]] = []
         self._is_in_detour = False
@@ -105,6 +106,8 @@ class Edits:
     def note_changes(self, call: Call | None = None) -> bool:
         """Returns whether there were any."""
         saved, unsaved = self._shadows
+        if saved is None:  # Ctrl-C came in the middle of a survey.
+            return False
         is_outside = unsaved.has_changed() or any(
             a is not b for a, b in zip(self._values, self._outside_values(), strict=False)
         )
