@@ -127,7 +127,8 @@ def report(results: dict[str, Any]) -> None:
             for label, curve in curves.items():
                 panels[name].plot(*curve, marker="o", label=label)
             panels[name].set(title=name, xlabel="steps for each decision" if task.budgets else "steps", ylabel="return")
-            panels[name].legend(loc="lower right")
+            if not task.budgets and not figure.legends:
+                figure.legend(*panels[name].get_legend_handles_labels(), loc="outside lower left", ncols=len(RULES))
     figure.savefig(DOCS / "img" / "planning.png", dpi=90)
     gain = "gain, with its 95% interval"
     publish(DOCS / "planner.md", "predict", table(["task", "episodes", "budget", "policy", "planner", gain], acting))
