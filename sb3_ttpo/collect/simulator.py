@@ -1,7 +1,6 @@
 """A VecEnv whose envs can leave their episodes for a saved state, and come back."""
 
 from collections.abc import Callable
-from copy import deepcopy
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from sb3_ttpo.collect.stepping import StepResult, make_stepper
 from sb3_ttpo.compat import normalizes_last, original_observations, original_rewards, seed_next_reset
 from sb3_ttpo.observations import Observations, take, with_row
 from sb3_ttpo.snapshots import SnapshotReport
+from sb3_ttpo.snapshots.check.probe import ActionSampler
 from sb3_ttpo.snapshots.undo import Undo
 from sb3_ttpo.snapshots.vec.training import TrainingSnapshots
 
@@ -52,10 +52,9 @@ class Simulator:
     def check(self) -> SnapshotReport:
         """The result of the env's self-check, which the first call runs. The env may then need a reset."""
         if not self._has_looked_around:
-            space = deepcopy(self.env.unwrapped.observation_space)
-            space.seed(0)
+            sampler = ActionSampler(self.env.unwrapped.observation_space)
             for guard in self.snapshots.guards:
-                guard.look_around(space.sample())
+                guard.look_around(sampler.draw())
             self._has_looked_around = True
         if self._report is None:
             self._report = self.snapshots.check()

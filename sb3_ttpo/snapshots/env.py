@@ -134,6 +134,10 @@ class EnvSnapshots:
         Hook.remove_tagged(self.layers, self.journal)
         self.journal, self.has_tried_replay = None, True
 
+    def is_noisy(self) -> bool:
+        """Whether a layer is declared to have noise that no seed controls."""
+        return any(self.catalogue.declaration_of(type(layer)).noisy for layer in self.layers)
+
     def holds_unsaved_state(self, objects: Sequence[Any]) -> bool:
         """Whether some of the objects that the env holds may have state that no snapshot has."""
         classes = {type(obj) for obj in objects if package_of(type(obj)) not in LIBRARIES}

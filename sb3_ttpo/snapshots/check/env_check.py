@@ -170,8 +170,7 @@ def check_env(snapshots: EnvSnapshots, brief: bool = False) -> SnapshotReport:
 
 def try_replay(snapshots: EnvSnapshots) -> SnapshotReport | None:
     """Restore the env by replay from now on, if that passes the check. Either way, it then needs a reset."""
-    is_noisy = any(snapshots.catalogue.declaration_of(type(layer)).noisy for layer in snapshots.layers)
-    if is_noisy or not snapshots.switch_to_replay():
+    if snapshots.is_noisy() or not snapshots.switch_to_replay():
         return None
     try:
         report = _check_as_it_is(snapshots, brief=False)

@@ -47,7 +47,7 @@ class Guard:
         self._recorder = Recorder(snapshots, edits)
         self._replays = Replays(snapshots, self._recorder, edits)
         self._budget = Budget()
-        self._is_noisy = any(snapshots.catalogue.declaration_of(type(layer)).noisy for layer in snapshots.layers)
+        self._is_noisy = snapshots.is_noisy()
         self._plan = AuditPlan(snapshots.is_stock, is_first)
         self._fault: Exception | None = None
         self._rollouts = 0

@@ -1,6 +1,5 @@
 """Where the envs of a VecEnv live. `Host` runs next to them: in this process, or in a worker (`subproc`)."""
 
-import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,7 +7,7 @@ import gymnasium as gym
 from stable_baselines3.common.utils import set_random_seed
 
 from sb3_ttpo.snapshots.check.env_check import check_env, go_back_instead_of_resetting, leave_no_trace, surroundings_of
-from sb3_ttpo.snapshots.check.probe import SnapshotReport
+from sb3_ttpo.snapshots.check.probe import ActionSampler, SnapshotReport
 from sb3_ttpo.snapshots.env import EnvSnapshots, leave_shared_objects_alone
 from sb3_ttpo.snapshots.guard.edits import Edits
 from sb3_ttpo.snapshots.guard.guard import Guard
@@ -37,10 +36,6 @@ class Host(EnvSnapshots):
         spec = self.layers[-1].spec
         return (spec.id if spec else "", *(type(layer).__qualname__ for layer in self.layers))
 
-    def is_noisy(self) -> bool:
-        """Whether a layer is declared to have noise that no seed controls."""
-        return any(self.catalogue.declaration_of(type(layer)).noisy for layer in self.layers)
-
     def check(self, detail_of_twin: Detail | None) -> tuple[SnapshotReport, Detail]:
         """The env's self-check, and the MuJoCo detail that it needs. It is brief if an env built alike has passed."""
         if detail_of_twin is not None:
@@ -67,9 +62,7 @@ class Host(EnvSnapshots):
     def spare_episodes(self) -> None:
         """For the rest of the trial, a reset goes back to the present state."""
         if not self.restores_by_replay():
-            space = copy.deepcopy(self.env.observation_space)
-            space.seed(0)
-            observation = space.sample()
+            observation = ActionSampler(self.env.observation_space).draw()
             self.stand_in_reset = lambda: (observation, {})
             go_back_instead_of_resetting(self, self.save())
 
