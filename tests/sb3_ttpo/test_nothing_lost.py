@@ -6,10 +6,12 @@ import resource
 import signal
 import sys
 import warnings
+from traceback import walk_tb
 
 import numpy as np
 import pytest
 from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import VecMonitor, VecNormalize
 
 from sb3_ttpo import TTPO, IdleSearchWarning
@@ -36,10 +38,8 @@ def interrupt(run, at_line):
 
     def trace(frame, event, argument):
         nonlocal lines
-        if "sb3_ttpo" not in frame.f_globals["__name__"].split(".")[0] or frame.f_code.co_name in (
-            "__del__",
-            "release",
-        ):
+        package = frame.f_globals.get("__name__", "").split(".")[0]
+        if package != "sb3_ttpo" or frame.f_code.co_name in ("__del__", "release"):
             return None
         lines += event == "line"
         if lines == at_line:
@@ -82,10 +82,14 @@ def test_ctrl_c_at_any_moment(name, moments):
     lines = interrupt(build()[-1], at_line=-1)
     for line in random.Random(moments).sample(range(1, lines), moments):
         model, monitors, made, learn = build()
-        with pytest.raises(KeyboardInterrupt):
+        with pytest.raises(KeyboardInterrupt) as caught:
             interrupt(learn, line)
+        # As under PPO, a Monitor that is stopped inside its own step may not have counted it. Then the env is reset.
+        inside = [frame.f_locals["self"] for frame, _ in walk_tb(caught.tb) if frame.f_code is Monitor.step.__code__]
         for monitor in monitors:
-            assert (monitor.unwrapped.total, monitor.unwrapped.kept) == (monitor.total_steps, "a connection"), line
+            may_miss_one = monitor in inside and model._last_obs is None
+            assert 0 <= monitor.unwrapped.total - monitor.total_steps <= may_miss_one, line
+            assert monitor.unwrapped.kept == "a connection", line
             assert name == "explore" or not any(isinstance(value, MethodHook) for value in vars(monitor).values()), line
         assert len(made) - 1 <= monitors[0].unwrapped.level <= len(made), line
 
