@@ -18,6 +18,7 @@ from sb3_ttpo.snapshots import (
 )
 from sb3_ttpo.strategies import IdleSearchWarning, Report, Restart, Strategy
 from sb3_ttpo.strategies.explore import Explore
+from sb3_ttpo.strategies.pairs import Pairs
 from sb3_ttpo.ttpo import TTPO
 from ttpo_core import __version__
 
@@ -31,6 +32,7 @@ __all__ = [
     "DictTreeRolloutBuffer",
     "Explore",
     "IdleSearchWarning",
+    "Pairs",
     "Planner",
     "Report",
     "Restart",

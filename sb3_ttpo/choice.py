@@ -9,6 +9,7 @@ from sb3_ttpo.presets import DEFAULT_SEARCH, PAPER_SEARCH
 from sb3_ttpo.strategies.auto import Auto
 from sb3_ttpo.strategies.base import Strategy
 from sb3_ttpo.strategies.explore import Explore
+from sb3_ttpo.strategies.pairs import Pairs
 from sb3_ttpo.strategies.retry import Retry
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -17,6 +18,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 _PRESETS: Mapping[str, Mapping[str, Any]] = {
     "auto": {},
     "explore": {},
+    "pairs": {},
     "peak": {},
     "paper": PAPER_SEARCH,
     "off": {"max_searches": 0},
@@ -25,8 +27,8 @@ _PRESETS: Mapping[str, Mapping[str, Any]] = {
 
 def name_of(search: str | Strategy) -> str:
     """What a saved model calls a search."""
-    if type(search) is Explore:
-        return "explore"
+    if type(search) in (Explore, Pairs):
+        return type(search).__name__.lower()
     if isinstance(search, Strategy):
         return f"{type(search).__module__}.{type(search).__qualname__}"
     if not isinstance(search, str) or search not in _PRESETS:
@@ -90,13 +92,13 @@ class SearchChoice:
             retry.settings = settings
         elif name == "auto" and not isinstance(self._strategy, Auto):
             self._strategy = self._restored(Auto())
-        elif name == "explore" and self._strategy is None:
-            self._strategy = self._restored(Explore(**self._saved_explore_settings()))
+        elif name in ("explore", "pairs") and self._strategy is None:
+            self._strategy = self._restored((Explore if name == "explore" else Pairs)(**self._saved_settings()))
         elif self._strategy is None:
             raise _needs_code(name)
         return self._strategy
 
-    def _saved_explore_settings(self) -> dict[str, Any]:
+    def _saved_settings(self) -> dict[str, Any]:
         settings = zips.unpack(vars(self)[zips.STATE])["settings"] if zips.STATE in vars(self) else {}
         if settings.pop("cell", False):
             raise _needs_code("Explore(cell=...)")

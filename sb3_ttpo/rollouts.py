@@ -122,6 +122,8 @@ class RolloutCollecting(SearchChoice, OnPolicyAlgorithm):
         if not isinstance(search, NoSearch):
             costs = self._cost_reporter.end_rollout(simulator.snapshots, self, self._announce)
             report = search.strategy.end_rollout()
+            for segment, baseline in report.baselines:
+                buffer.advantages[segment.first_row : segment.first_row + len(segment), segment.env] -= baseline
             if report.imitate is not None:
                 self._imitation = prepare_imitation(report.imitate, simulator, self._choose_engine(), self.policy)
             record_search(self, buffer, replace(report, figures={**report.figures, **costs}))
@@ -175,7 +177,9 @@ class RolloutCollecting(SearchChoice, OnPolicyAlgorithm):
             strategy.forget_states()
             self._searching = strategy
         strategy.begin_rollout(task)
-        snapshots.begin_rollout(allowance_of(self, strategy.extra_time), self.max_snapshot_megabytes * 2**20)
+        luck_seed = int(self._search_rng.integers(2**31)) if strategy.repeats_luck else None
+        allowance, max_bytes = allowance_of(self, strategy.extra_time), self.max_snapshot_megabytes * 2**20
+        snapshots.begin_rollout(allowance, max_bytes, luck_seed)
         self.active_backup = buffer.backup = strategy.backup
         buffer.branch_weighting = strategy.branch_weighting
         noise = SdeNoise(self.policy.action_dist if self.use_sde else None, buffer.n_envs)  # type: ignore[arg-type]

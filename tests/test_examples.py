@@ -18,6 +18,7 @@ pytestmark = pytest.mark.slow
         ("atari.py 1", "mean backup", ["breakout.zip"]),
         ("action_masks.py 1", "First move", []),
         ("job_shop.py --steps 2048 --budget 500", "After search", ["job_shop.png"]),
+        ("inventory.py --steps 2048", "Profit with search='pairs'", []),
         ("parallel_envs.py 1", "branch_share", ["hopper.zip", "hopper_normalizer.pkl"]),
         ("demo_maze.py --steps 8192", "TTPO leaves the maze", ["demo/maze.png"]),
         ("demo.py --steps 2048", "Return after training", ["demo/model.zip", "demo/demo.png"]),
@@ -40,6 +41,7 @@ def test_example(command, printed, written, tmp_path):
             for name in (
                 "ttpo",
                 "explore",
+                "pairs",
                 "planner",
                 "strategies",
                 "when-to-search",

@@ -40,6 +40,20 @@ def draw_curves(cells: list[Cell], arms: list[tuple[str, str]], path: Path) -> N
     figure.savefig(path, dpi=100)
 
 
+def draw_stages(cells: list[Cell], arms: list[tuple[str, str]], path: Path) -> None:
+    """The mean over seeds of the scored return, from the second stage on: the first would dwarf the differences."""
+    figure, panels = _panels(len(cells), height=2.7)
+    for (env, results), axes in zip(cells, panels, strict=True):
+        for suite, variant in arms:
+            means = results.curves(suite, env, variant).mean(axis=0)
+            steps = np.arange(1, len(means) + 1) * results.steps / len(means) / 1000
+            axes.plot(steps[1:], means[1:], marker=".", label=variant)
+        axes.set(title=env, xlabel="thousand steps, siblings included")
+    panels[0].set(ylabel="return without search")
+    panels[0].legend(frameon=False)
+    figure.savefig(path, dpi=90)
+
+
 def draw_grid(results: Results, envs: list[str], path: Path) -> None:
     figure, panels = _panels(len(envs), height=4.2, width=5.5)
     for env, axes in zip(envs, panels, strict=True):

@@ -11,6 +11,7 @@ from benchmarks.control.atari_scores import game_name, read_scores
 from benchmarks.control.confirm import confirm_details
 from benchmarks.control.dropped import dropped_table
 from benchmarks.control.gains import gain_tables
+from benchmarks.control.noisy_report import noisy_tables
 from benchmarks.control.results import Results
 from benchmarks.control.sparse_report import sparse_tables
 from benchmarks.control.store import Store
@@ -163,7 +164,7 @@ def _curves(results: Results, envs: list[str], arms: list[Arm], folder: Path, su
 def write_report(store: Store, page: Path, atari_scores: Path | None = None) -> str:
     """Put the tables into a Markdown page and the plots into ``img`` beside it. Returns the tables.
 
-    Those of the tasks with rare rewards go into ``explore.md`` beside it.
+    Those of the tasks with rare rewards go into ``explore.md`` beside it, and those of noisy ones into ``pairs.md``.
     """
     scores = None if atari_scores is None else read_scores(atari_scores)
     budgets = sorted({int(row["steps"]) for row in store.rows()}, reverse=True)
@@ -182,4 +183,6 @@ def write_report(store: Store, page: Path, atari_scores: Path | None = None) -> 
     publish(page, "control", text)
     for suite, sparse_table in sparse_tables(store):
         publish(page.with_name("explore.md"), suite, sparse_table)
+    for suite, noisy_table in noisy_tables(store, images):
+        publish(page.with_name("pairs.md"), suite, noisy_table)
     return text

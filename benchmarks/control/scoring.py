@@ -8,11 +8,12 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize, sync_envs_normalization
 
+from benchmarks.control.noisy_envs import NOISY_TASKS
 from benchmarks.control.suites import Run
 from benchmarks.control.tasks import SPARSE_TASKS, make_env
 
 EVAL_EPISODES = 20
-SPARSE_EPISODES = 100
+MANY_EPISODES, BLACKJACK_EPISODES = 100, 10_000
 EVAL_SEED_OFFSET = 1_000_000
 
 
@@ -51,7 +52,8 @@ def score(policy: RandomPolicy | SampledPolicy, run: Run, training_env: VecEnv) 
         if variables["done"] and "is_success" in variables["info"]:
             successes.append(variables["info"]["is_success"])
 
-    is_trained_on_sparse = run.env in SPARSE_TASKS and isinstance(policy, SampledPolicy)
-    episodes = SPARSE_EPISODES if is_trained_on_sparse else EVAL_EPISODES
+    episodes = EVAL_EPISODES
+    if isinstance(policy, SampledPolicy) and (run.env in SPARSE_TASKS or run.env in NOISY_TASKS):
+        episodes = BLACKJACK_EPISODES if run.env == "Blackjack" else MANY_EPISODES
     mean_return = evaluate_policy(policy, env, episodes, callback=note_success)[0]
     return float(np.mean(mean_return)), float(np.mean(successes)) if successes else np.nan

@@ -21,7 +21,10 @@ def _number(value: float) -> str:
 
 
 class Store:
-    """``control.csv`` has one row per run. ``control_curves.csv`` has its mean trunk return in equal stretches."""
+    """``control.csv`` has one row per run. ``control_curves.csv`` has its mean trunk return in equal stretches.
+
+    On the noisy tasks, a curve holds the scores of `Stages` instead.
+    """
 
     def __init__(self, folder: Path):
         self.folder = folder
@@ -42,7 +45,7 @@ class Store:
             if run.key in self.finished():
                 return
             # The row marks a run as finished, so it is written last.
-            _put(self._curves, key | {"curve": " ".join(f"{point:.4g}" for point in curve)})
+            _put(self._curves, key | {"curve": " ".join(f"{point:.5g}" for point in curve)})
             _put(self._runs, key | {name: _number(value) for name, value in figures.items()} | {"commit": commit})
 
 

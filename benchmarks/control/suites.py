@@ -4,8 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from benchmarks.control.noisy_envs import NOISY_DEV, NOISY_TEST
 from benchmarks.control.tasks import ATARI_TASKS, PLAIN_TASKS, SPARSE_CHECK_TASKS, SPARSE_DEV_STEPS, SPARSE_TEST_TASKS
-from benchmarks.control.variants import BONUSES, DEFAULT, GRID, PARTS, SPARSE, VARIANTS
+from benchmarks.control.variants import BONUSES, DEFAULT, GRID, HORIZONS, NOISY, PARTS, SPARSE, VARIANTS
 
 MUJOCO_TASKS = ("Hopper-v4", "Walker2d-v4", "HalfCheetah-v4", "Ant-v4", "Humanoid-v4")
 GRID_TASKS = ("Hopper-v4", "Humanoid-v4")
@@ -70,6 +71,9 @@ SUITES = {
     "sparse_plain": Suite(tuple(PLAIN_TASKS), {name: SPARSE[name] for name in ("default", "ppo")}, 5, PLAIN_TASKS),
     "sparse_parts": Suite(("PointMaze_Medium-v3", "MiniGrid-KeyCorridorS3R3-v0"), PARTS, seeds=3, steps=60_000),
     "sparse_test": Suite(SPARSE_TEST_TASKS, SPARSE, seeds=5, steps=1_500_000),
+    "noisy_tuning": Suite(tuple(NOISY_DEV), NOISY | HORIZONS, seeds=3, steps=200_000, first_seed=100),
+    "noisy_dev": Suite(tuple(NOISY_DEV), NOISY, seeds=5, steps=200_000),
+    "noisy": Suite(tuple(NOISY_TEST), NOISY, seeds=10, steps=200_000),
 }
 
 

@@ -9,6 +9,7 @@ from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import VecEnv, VecFrameStack, VecNormalize
 
 from benchmarks.control.bonus import CountBonus
+from benchmarks.control.noisy_envs import NOISY_TASKS
 from benchmarks.control.sparse_envs import make_sparse_env
 from ttpo_core.extras import require
 
@@ -96,6 +97,8 @@ def task_of(env: str) -> Task:
         return _SPARSE_DISCRETE if env.startswith(("DeepSea", "MiniGrid")) else _SPARSE_CONTINUOUS
     if env in PLAIN_TASKS:
         return Task(_MLP, n_envs=1)
+    if env in NOISY_TASKS:
+        return Task(_MLP, n_envs=1, normalize=True)
     if env in ATARI_TASKS:
         return Task(ATARI_PPO, n_envs=8)
     return ZOO_TASKS.get(env, Task(MUJOCO_PPO, n_envs=1, normalize=True))
@@ -124,6 +127,8 @@ def make_env(name: str, n_envs: int, seed: int, layout_seed: int = 0, bonus: dic
         return VecNormalize(env, norm_reward=False) if task_of(name).normalize else env
     if name in PLAIN_TASKS:
         return make_vec_env(name.removeprefix("plain/"), n_envs, seed, wrapper_class=ReturnFromRoot)
+    if name in NOISY_TASKS:
+        return VecNormalize(make_vec_env(NOISY_TASKS[name], n_envs, seed, wrapper_class=ReturnFromRoot))
     if name in ATARI_TASKS:
         return _make_game(name, n_envs, seed)
     if name in BOX2D_TASKS:

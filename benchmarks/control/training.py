@@ -10,10 +10,12 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.callbacks import BaseCallback
 
 from benchmarks.control.equal_time import train_for
+from benchmarks.control.noisy_envs import NOISY_TASKS
 from benchmarks.control.scoring import RandomPolicy, SampledPolicy, score
+from benchmarks.control.stages import Stages
 from benchmarks.control.suites import Run
 from benchmarks.control.tasks import make_env, task_of
-from sb3_ttpo import TTPO, Explore
+from sb3_ttpo import TTPO, Explore, Pairs
 
 CURVE_POINTS = 50
 TAIL_UPDATES = 100  # the paper's tail is its last 100 logged points
@@ -26,7 +28,7 @@ class EpisodeLog(BaseCallback):
         super().__init__()
         self.trunk: list[tuple[int, float]] = []
         self.with_branches: list[tuple[int, float]] = []
-        self.branch_steps = 0
+        self.branch_steps = self.paired_rollouts = 0
 
     def _on_step(self) -> bool:
         for info in self.locals["infos"]:
@@ -38,6 +40,7 @@ class EpisodeLog(BaseCallback):
 
     def _on_rollout_end(self) -> None:
         self.branch_steps += int(np.sum(getattr(self.locals["rollout_buffer"], "in_branch", 0)))
+        self.paired_rollouts += getattr(getattr(self.model, "strategy", None), "repeats_luck", False)
 
 
 def binned_means(episodes: list[tuple[int, float]], steps: int, bins: int) -> np.ndarray:
@@ -66,14 +69,18 @@ def execute(run: Run) -> tuple[dict[str, Any], np.ndarray]:
         search["snapshot_allowance"] = math.inf
     if "explore" in search:
         search["search"] = Explore(**search.pop("explore"))
+    if "pairs" in search:
+        search["search"] = Pairs(**search.pop("pairs"))
     model = (PPO if run.search is None else TTPO)(env=env, seed=run.seed, **task.ppo, **search)
     started, cpu_started = time.perf_counter(), time.process_time()
-    model.learn(run.steps, log)
+    stages = Stages(run) if run.env in NOISY_TASKS else None
+    model.learn(run.steps, log if stages is None else [log, stages])
     seconds, cpu_seconds = time.perf_counter() - started, time.process_time() - cpu_started
 
     updates = model.num_timesteps // (model.n_steps * model.n_envs)
     trunk, with_branches = (binned_means(kept, model.num_timesteps, updates) for kept in (log.trunk, log.with_branches))
-    eval_return, success_rate = score(SampledPolicy(model), run, env)
+    curve = binned_means(log.trunk, model.num_timesteps, CURVE_POINTS) if stages is None else stages.scores()
+    eval_return, success_rate = score(SampledPolicy(model), run, env) if stages is None else (curve[-1], math.nan)
     figures = {
         "eval_return": eval_return,
         "success_rate": success_rate,
@@ -85,6 +92,8 @@ def execute(run: Run) -> tuple[dict[str, Any], np.ndarray]:
         "seconds": seconds,
         "cpu_seconds": cpu_seconds,
     }
+    if stages is not None:
+        figures["paired_share"] = log.paired_rollouts / updates
     if equal_time:
         figures |= _sb3_in_equal_time(run, cpu_seconds)
-    return figures, binned_means(log.trunk, model.num_timesteps, CURVE_POINTS)
+    return figures, curve

@@ -8,6 +8,7 @@ import numpy as np
 import torch as th
 
 from sb3_ttpo.buffers import TreeRolloutBuffer
+from sb3_ttpo.checkpoint import Checkpoint
 from sb3_ttpo.collect.sde_noise import SdeNoise
 from sb3_ttpo.collect.segments import Tape, TapeSegment
 from sb3_ttpo.collect.simulator import Simulator
@@ -155,7 +156,7 @@ class Search:
             self._simulator.start_episode(index, at.seed)
         else:
             source = at if at.rollout is self._rollout else None
-            self._simulator.start(index, at, renormalize=source is None)
+            self._simulator.start(index, at, same_luck=restart.same_luck, renormalize=source is None)
         self._noise.redraw(index)
         self.episode_starts = with_row(self.episode_starts, index, True)
         steps = restart.steps or math.inf
@@ -171,6 +172,8 @@ class Search:
         asked = f"{type(self.strategy).__name__}.next_start({index}) returned"
         if not isinstance(restart, Restart):
             raise TypeError(f"{asked} {restart!r}. Return Restart(checkpoint), or None to go on with the trunk.")
+        if restart.same_luck and not (self.strategy.repeats_luck and isinstance(restart.at, Checkpoint)):
+            raise ValueError(f"{asked} same_luck=True. That needs a saved state, and repeats_luck = True on the class.")
         if isinstance(restart.at, NewEpisode):
             return
         if restart.at.env != index:

@@ -104,7 +104,7 @@ class Simulator:
     def start(self, index: int, at: Checkpoint, *, same_luck: bool = False, renormalize: bool = True) -> None:
         """Begin a branch.
 
-        :param same_luck: rewind the env's own random generators too
+        :param same_luck: rewind the env's random generators too, for as long as the branch lasts
         :param renormalize: normalise the checkpoint's observation anew, rather than show what the policy saw then
         """
         self._leave_trunk(index)

@@ -9,18 +9,63 @@ import numpy as np
 from sb3_ttpo.presets import DEFAULT_SEARCH
 from sb3_ttpo.strategies.base import Report, Restart, Segment, Step, Strategy, Task
 from sb3_ttpo.strategies.explore import Episode, Explore
+from sb3_ttpo.strategies.pairs import FIT_STEPS, Pairs
 from sb3_ttpo.strategies.retry import Retry
 from sb3_ttpo.strategies.returns import Returns
 
+# Half of the states in pairs are repeats, so they pay only if they leave less than about this share of the variance.
+MAX_KEPT_SHARE = 0.6
+SMOOTHING = 0.3  # the weight of the latest rollout in that share
+FIRST_WAIT = (
+    4  # After a trial of pairs has failed, the next comes so many times its steps later. The wait then doubles.
+)
+
+
+class _PairsTrial:
+    """Says when to run pairs: for as long as they remove enough variance, and ever more rarely to see if they do."""
+
+    def __init__(self) -> None:
+        self.pairs = Pairs()
+        self._kept_share: float | None = None
+        self._wait, self._steps_to_wait, self._trial_steps = FIRST_WAIT, 0, 0
+
+    def why_due(self) -> str | None:
+        if self._steps_to_wait > 0:
+            return None
+        if self._kept_share is None:
+            return "the env is noisy, so it measures how much of that a sibling with the same luck removes"
+        return f"a sibling with the same luck leaves less than {MAX_KEPT_SHARE:.0%} of the advantages' variance"
+
+    def end_rollout(self, steps: int, has_run: bool) -> None:
+        if not has_run:
+            self._steps_to_wait -= steps
+            return
+        self._trial_steps = min(self._trial_steps + steps, max(steps, 2 * FIT_STEPS))
+        if (latest := self.pairs.kept_share) is None:
+            if self._trial_steps < 2 * FIT_STEPS:
+                return
+            latest = 1.0  # Snapshots are too dear, or rollouts too short, to pair enough steps.
+        earlier = latest if self._kept_share is None else self._kept_share
+        self._kept_share = earlier + SMOOTHING * (latest - earlier)
+        if self._kept_share > MAX_KEPT_SHARE:
+            self._steps_to_wait, self._wait = self._wait * self._trial_steps, 2 * self._wait
+            self._kept_share, self._trial_steps = None, 0
+            self.pairs.forget_fit()
+
 
 class Auto(Strategy):
-    """Explores once episodes prove uninformative. Otherwise retries peaks, unless only the time limit ends episodes."""
+    """Explores once episodes prove uninformative, and runs pairs where they remove enough of an env's noise.
+
+    Otherwise it retries peaks, unless only the time limit ends episodes.
+    """
 
     def __init__(self) -> None:
         self.explore = Explore()
         self.chosen = "peak"
-        """``"peak"``, ``"explore"`` or ``"off"``."""
+        """``"peak"``, ``"explore"``, ``"pairs"`` or ``"off"``."""
+        self._trial = _PairsTrial()
         self._strategies = {"peak": Retry(DEFAULT_SEARCH), "explore": self.explore, "off": Strategy()}
+        self._strategies["pairs"] = self._trial.pairs
         self._running = self._strategies[self.chosen]
         self._reason = ""
 
@@ -39,6 +84,8 @@ class Auto(Strategy):
             self._choose("explore", self._reason)
         elif reason := self._returns.why_uninformative():
             self._choose("explore", reason)
+        elif not task.check.deterministic and self._returns.is_known and (reason := self._trial.why_due()):
+            self._choose("pairs", reason)
         elif not self._stop_if_only_timed_out():
             self._choose("peak", "episodes may end early, and nothing shows reward to be rare")
         self._running.begin_rollout(task)
@@ -49,7 +96,7 @@ class Auto(Strategy):
 
     def _choose(self, name: str, reason: str) -> None:
         self.chosen, self._running, self._reason = name, self._strategies[name], reason
-        self.holds_states = name == "explore"
+        self.holds_states, self.repeats_luck = name == "explore", name == "pairs"
         self._task.announce(f"TTPO chose search={name!r}: {reason}")
 
     def _stop_if_only_timed_out(self) -> bool:
@@ -76,6 +123,7 @@ class Auto(Strategy):
 
     def end_rollout(self) -> Report:
         report = self._running.end_rollout()
+        self._trial.end_rollout(self._task.n_steps * self._task.n_envs, has_run=self.chosen == "pairs")
         return replace(report, figures={"strategy": self.chosen, **report.figures})
 
     def abandon_segments(self) -> None:

@@ -73,12 +73,15 @@ class Restart:
         steps count towards ``total_timesteps``, but are not trained on.
     :param new_tree: root a tree of its own. Otherwise the branch joins the tree that ``at`` lies in, if ``at`` is a
         trained step of this rollout.
+    :param same_luck: meet the random numbers that followed ``at``, rather than fresh ones. Set the strategy's
+        ``repeats_luck`` too.
     """
 
     at: Checkpoint | NewEpisode
     steps: int | None = None
     act: Callable[[Observations, np.ndarray | None], Any] | None = None
     new_tree: bool = False
+    same_luck: bool = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.at, Checkpoint | NewEpisode):
@@ -91,6 +94,8 @@ class Segment(Protocol):
     """Consecutive steps of one env: a branch, or a stretch of the trunk. Arrays have one entry for each step."""
 
     env: int
+    first_row: int
+    """How many steps of this rollout its env had taken before it."""
     restart: Restart | None
     """The request that began this branch. None on the trunk."""
     checkpoints: dict[int, Checkpoint]
@@ -158,11 +163,13 @@ class Report:
     :param figures: logged under ``search/``
     :param idle_warning: why search has not fired for a long time, and the remedy
     :param imitate: steps for the next update to imitate
+    :param baselines: segments of this rollout, each with what to take from its steps' advantages. Value targets stay.
     """
 
     figures: Mapping[str, Any] = field(default_factory=dict)
     idle_warning: str | None = None
     imitate: Examples | None = None
+    baselines: Sequence[tuple[Segment, np.ndarray]] = ()
 
 
 class Strategy:
@@ -178,6 +185,8 @@ class Strategy:
     """Whether siblings share their parent's weight."""
     holds_states = True
     """False promises that no checkpoint is held after a rollout, so ``learn`` can let go of the env when it ends."""
+    repeats_luck = False
+    """Whether it asks for ``same_luck``. Each env then gets a stream of its own from the global generators it uses."""
     extra_time = 0.3
     """The share of PPO's time by which its snapshots may make training slower than PPO's."""
 

@@ -11,6 +11,7 @@ from sb3_ttpo.snapshots.guard.audits import AuditPlan
 from sb3_ttpo.snapshots.guard.budget import CHEAP_WORK, SIMULATOR_STEP_WORK, STEP_WORK, Budget, dearest_part
 from sb3_ttpo.snapshots.guard.changes import place_of_item
 from sb3_ttpo.snapshots.guard.edits import Edits
+from sb3_ttpo.snapshots.guard.luck import Luck
 from sb3_ttpo.snapshots.guard.points import Anchor, Point
 from sb3_ttpo.snapshots.guard.recorder import Recorder
 from sb3_ttpo.snapshots.guard.remedies import apply_remedy, choose_remedy
@@ -44,6 +45,7 @@ class Guard:
     def __init__(self, snapshots: EnvSnapshots, edits: Edits, is_first: bool) -> None:
         """:param is_first: False where an earlier ``learn`` call has had the first audits"""
         self._snapshots, self._edits = snapshots, edits
+        self._luck = Luck(snapshots)
         self._recorder = Recorder(snapshots, edits)
         self._replays = Replays(snapshots, self._recorder, edits)
         self._budget = Budget()
@@ -89,8 +91,15 @@ class Guard:
         self._recorder.spares_episodes = outside.is_reached or snapshots.holds_unsaved_state(objects)
         snapshots.stand_in_reset = self._recorder.stand_in if self._recorder.spares_episodes else None
 
-    def begin_rollout(self, allowance: float, max_bytes: float) -> None:
-        """:param allowance: the work that each step earns"""
+    def begin_rollout(self, allowance: float, max_bytes: float, luck_seed: int | None) -> None:
+        """Start counting anew.
+
+        :param allowance: the work that each step earns
+        :param luck_seed: for `Luck.make_private`
+        """
+        self._luck.make_private(luck_seed)
+        if self._luck.private:
+            self._recorder.use_luck(self._luck)
         self._edits.stop_looking()
         self._recorder.foreign_steps, self._recorder.is_in_rollout = 0, True
         self._rollouts += 1
@@ -139,9 +148,8 @@ class Guard:
             anchor, stretch.is_needed = last.anchor, True
         else:
             anchor = self._anchor(position)
-        self._here = Point(
-            anchor, stretch, position, self._edits.count, self._edits.unsaved_count, recorder.edits_at_reset
-        )
+        edits = self._edits.count, self._edits.unsaved_count, recorder.edits_at_reset
+        self._here = Point(anchor, stretch, position, self._luck.private, *edits)
         recorder.has_moved = False
         self._seconds += perf_counter() - started
         return self._here
@@ -191,6 +199,9 @@ class Guard:
         started, replayed, snapshots = perf_counter(), self._replayed_steps, self._snapshots
         self._recorder.cut()
         self._recorder.skips_next_reset, self._edits.is_stale, self._has_restored = False, True, True
+        self._luck.wind_forward()
+        if same_luck:
+            self._luck.rewind(point.anchor.snapshot, point.private_luck)
         try:
             if point.position > point.anchor.position:
                 self._replays.reach(point, same_luck)

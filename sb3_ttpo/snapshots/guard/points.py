@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from sb3_ttpo.snapshots.env import EnvSnapshot
 from sb3_ttpo.snapshots.guard.budget import Budget
+from sb3_ttpo.snapshots.guard.luck import States
 from sb3_ttpo.snapshots.guard.tape import Event, Stretch
 
 
@@ -19,7 +20,8 @@ class Anchor:
     """In its stretch."""
 
     def __del__(self) -> None:
-        self.budget.held_bytes -= self.size
+        if hasattr(self, "budget"):  # Ctrl-C may have come while it was built.
+            self.budget.held_bytes -= self.size
 
 
 @dataclass(eq=False, slots=True)
@@ -27,6 +29,7 @@ class Point:
     anchor: Anchor
     stretch: Stretch | None
     position: int
+    private_luck: States
     edits: int
     unsaved_edits: int
     edits_at_reset: int

@@ -8,6 +8,7 @@ import numpy as np
 
 from sb3_ttpo.snapshots.env import EnvSnapshots
 from sb3_ttpo.snapshots.guard.edits import Edits
+from sb3_ttpo.snapshots.guard.luck import Luck
 from sb3_ttpo.snapshots.guard.survivors import Survivors
 from sb3_ttpo.snapshots.guard.tape import ASKED_FOR_MASKS, Stretch, luck_of, outcome_of
 from sb3_ttpo.snapshots.hooks import Hook
@@ -41,12 +42,18 @@ class Recorder:
         layer = first_stepped_layer(snapshots.layers)
         if (earlier := Hook.find_watcher(layer, "step", Recorder)) is not None:  # of another model
             earlier.close()
-        Hook(layer, "step", self._on_step, self)
-        Hook(layer, "reset", self._on_reset, self)
+        self._hooks = [Hook(layer, "step", self._on_step, self), Hook(layer, "reset", self._on_reset, self)]
         for layer in snapshots.layers:
             if callable(getattr(layer, "action_masks", None)):
-                self.masks = Hook(layer, "action_masks", self._on_masks, self).method
+                self._hooks.append(Hook(layer, "action_masks", self._on_masks, self))
+                self.masks = self._hooks[-1].method
                 break
+
+    def use_luck(self, luck: Luck) -> None:
+        """From now on, the env's calls draw from its private streams, and the tape holds those."""
+        for hook in self._hooks:
+            Hook(hook.owner, hook.name, luck.call, self)
+        self._hooks = []
 
     def close(self) -> None:
         self._edits.on_edit, self.is_closed = None, True

@@ -62,11 +62,12 @@ class TrainingSnapshots(VecSnapshot):
     def has_lost_the_env(self) -> bool:
         return self._closed or any(guard.is_closed() for guard in self.guards)
 
-    def begin_rollout(self, allowance: float, max_bytes: float) -> None:
-        """:param max_bytes: for all envs"""
+    def begin_rollout(self, allowance: float, max_bytes: float, luck_seed: int | None = None) -> None:
+        """As ``Guard.begin_rollout``, but ``max_bytes`` is for all envs."""
         self.is_in_rollout = True
-        for guard in self.guards:
-            guard.begin_rollout(allowance, max_bytes / len(self.guards))
+        for index, guard in enumerate(self.guards):
+            seed = None if luck_seed is None else luck_seed + index
+            guard.begin_rollout(allowance, max_bytes / len(self.guards), seed)
 
     def stand_by(self) -> None:
         self.is_in_rollout = False
