@@ -19,6 +19,7 @@ from sb3_ttpo.collect.loop import Collector
 from sb3_ttpo.collect.sde_noise import SdeNoise
 from sb3_ttpo.collect.search import NoSearch, Search
 from sb3_ttpo.collect.simulator import Simulator
+from sb3_ttpo.collect.single_env import SingleEnvCollector, fits_single_env_loop
 from sb3_ttpo.engines import CompiledEngine, Engine, Imitation, TorchEngine, why_not_fast
 from sb3_ttpo.engines.compiled.engine import needs_compiling
 from sb3_ttpo.imitation import prepare_imitation
@@ -117,7 +118,8 @@ class RolloutCollecting(SearchChoice, OnPolicyAlgorithm):
             self._announce("TTPO compiles its fast path, which takes about 10 seconds. Later runs load it from a cache")
         search = self._begin_search(simulator, buffer)
         simulator.take_over(self._last_obs, may_compile=is_fast)
-        if not Collector(self, engine, simulator, search, callback, buffer).collect(steps):
+        collector = SingleEnvCollector if fits_single_env_loop(self, engine, simulator.env, callback) else Collector
+        if not collector(self, engine, simulator, search, callback, buffer).collect(steps):
             return False
         if not isinstance(search, NoSearch):
             costs = self._cost_reporter.end_rollout(simulator.snapshots, self, self._announce)

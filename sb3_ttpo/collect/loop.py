@@ -90,13 +90,17 @@ class Collector:
             else:
                 search.redirect(dones, ended, infos, self.engine.values)
 
-        # Grow the trees, and back their advantages up.
-        check_observations(buffer.observations, model.num_timesteps, env_axis=1)
-        values = th.as_tensor(self.engine.values(new_obs)[:, None], device=model.device)
-        buffer.compute_returns_and_advantage(last_values=values, dones=dones)
+        values = self._back_up(new_obs, dones)
         variables = self._ppo_locals(n_rollout_steps, act, actions, (new_obs, rewards, dones, infos))
         self.callback.update_locals(variables | {"values": values})
         return True
+
+    def _back_up(self, last_observations: Any, dones: np.ndarray) -> th.Tensor:
+        """Grow the trees, and back their advantages up. Returns the values of the last observations."""
+        check_observations(self.buffer.observations, self.model.num_timesteps, env_axis=1)
+        values = th.as_tensor(self.engine.values(last_observations)[:, None], device=self.model.device)
+        self.buffer.compute_returns_and_advantage(last_values=values, dones=dones)
+        return values
 
     def _update_model(self) -> None:
         """SB3 keeps these two on the model, where callbacks read them and ``learn`` goes on from them."""

@@ -31,6 +31,10 @@ class Search:
     :param episode_starts: which envs are at the start of an episode
     """
 
+    is_active = True
+    next_pause = math.inf
+    """The row before which the next segment must pause."""
+
     def __init__(
         self,
         strategy: Strategy,
@@ -48,7 +52,7 @@ class Search:
         self._running: dict[int, TapeSegment] = {}
         self._waiting: dict[int, _WaitingTrunk] = {}
         self._actors: dict[int, Callable[..., Any]] = {}
-        self._next_pause = math.inf
+        self._no_starts = np.zeros_like(episode_starts)
 
     def begin(self) -> None:
         self._start_segments(dict.fromkeys(range(self._buffer.n_envs)))
@@ -58,6 +62,8 @@ class Search:
         simulator, observations = self._simulator, self._simulator.observations
         if simulator.normalizer is not None:
             self._tape.observations.append(observations := simulator.raw_observations())
+        if not self.strategy.saves_states:
+            return
         wanted = self.strategy.keep(Step(observations, values, self._rewards, self.episode_starts, simulator.in_branch))
         if not hasattr(wanted, "__len__") or len(wanted) != len(values):
             raise ValueError(
@@ -90,6 +96,12 @@ class Search:
         self._tape.actions.append(actions)
         self._tape.rewards.append(self._rewards)
 
+    def note_quiet_step(self, actions: np.ndarray, raw_reward: float) -> None:
+        """`note_step` and `redirect` for a single env's step that ends nothing."""
+        self.episode_starts, self._rewards = self._no_starts, [raw_reward]
+        self._tape.actions.append(actions)
+        self._tape.rewards.append(self._rewards)
+
     def trunk_infos(self, infos: Any) -> Any:
         """The infos with those of branches blanked, for the statistics of episodes."""
         return [{} if index in self._waiting else info for index, info in enumerate(infos)] if self._waiting else infos
@@ -97,7 +109,7 @@ class Search:
     def redirect(self, dones: np.ndarray, ended: list[int], infos: Any, critic: Critic) -> None:
         """Call it once the step is stored. Each env whose segment is over starts its next one."""
         row = self._buffer.pos
-        if not (ended or row == self._next_pause or self._buffer.full):
+        if not (ended or row == self.next_pause or self._buffer.full):
             return
         stopped = [s for s in self._running.values() if dones[s.env] or s.stop_row == row or self._buffer.full]
         if paused := [segment for segment in stopped if not dones[segment.env] and segment.env not in self._actors]:
@@ -125,7 +137,7 @@ class Search:
         self.episode_starts = np.ones_like(self.episode_starts)
         for index in self._running:
             self._open_segment(index, None, self.strategy.trunk_steps(index))
-        self._next_pause = min(segment.stop_row for segment in self._running.values())
+        self.next_pause = min(segment.stop_row for segment in self._running.values())
 
     def return_to_trunks(self) -> None:
         """End all branches."""
@@ -144,7 +156,7 @@ class Search:
             if index in self._waiting and not (trunk := self._resume_trunk(index)).starts_episode:
                 self._buffer.mark_resume(index, trunk.last_row)
             self._open_segment(index, None, self.strategy.trunk_steps(index))
-        self._next_pause = min(segment.stop_row for segment in self._running.values())
+        self.next_pause = min(segment.stop_row for segment in self._running.values())
 
     def _start_branch(self, index: int, restart: Restart, last_row: int | None) -> None:
         self._check(index, restart)
@@ -201,8 +213,10 @@ class Search:
 class NoSearch(Search):
     """Plain PPO: every env stays on its trunk, and no state is saved."""
 
+    is_active = False
+
     def __init__(self, episode_starts: np.ndarray):
-        self.strategy, self.episode_starts = Strategy(), episode_starts
+        self.strategy, self.episode_starts, self._no_starts = Strategy(), episode_starts, np.zeros_like(episode_starts)
         self._waiting = {}
 
     def begin(self) -> None:
@@ -216,6 +230,9 @@ class NoSearch(Search):
 
     def note_step(self, actions: np.ndarray, rewards: np.ndarray, dones: np.ndarray) -> None:
         pass
+
+    def note_quiet_step(self, actions: np.ndarray, raw_reward: float) -> None:
+        self.episode_starts = self._no_starts
 
     def redirect(self, dones: np.ndarray, ended: list[int], infos: Any, critic: Critic) -> None:
         self.episode_starts = dones

@@ -31,7 +31,7 @@ class Simulator:
         """Replaced, never changed in place, so callbacks may keep it."""
         self.normalizer = unwrap_vec_normalize(env)
         self.can_renormalize = normalizes_last(env)
-        self._step: Callable[[np.ndarray], StepResult] = env.step
+        self._step: Callable[..., StepResult] = env.step
         self._snapshots: TrainingSnapshots | None = None
         self._report: SnapshotReport | None = None
         self._trunks: dict[int, Checkpoint] = {}
@@ -70,8 +70,9 @@ class Simulator:
         """Go on from these observations. Others may have stepped, reset or patched the env since our last step."""
         self.observations, self._step = observations, make_stepper(self.env, may_compile)
 
-    def step(self, actions: np.ndarray) -> StepResult:
-        result = self._step(actions)
+    def step(self, actions: np.ndarray, *taken: Any) -> StepResult:
+        """:param taken: the results of the envs' own ``step``, if the caller has made those calls"""
+        result = self._step(actions, *taken)
         self.observations = result[0]
         return result
 

@@ -16,6 +16,7 @@ from stable_baselines3.common.running_mean_std import RunningMeanStd
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecNormalize
 
 from sb3_ttpo.compat import checksum_of, is_stock
+from sb3_ttpo.engines.compiled import layout
 from sb3_ttpo.engines.compiled.engine import kernels
 
 StepResult = tuple[Any, np.ndarray, np.ndarray, Any]
@@ -31,7 +32,7 @@ COPIED: dict[type, tuple[str, set[int]]] = {
 }
 
 
-def make_stepper(env: VecEnv, may_compile: bool = False) -> Callable[[np.ndarray], StepResult]:
+def make_stepper(env: VecEnv, may_compile: bool = False) -> Callable[..., StepResult]:
     """A function that does what ``env.step`` does.
 
     :param may_compile: whether it may use compiled code, which is worth loading only if the engine needs it too
@@ -46,16 +47,30 @@ def make_stepper(env: VecEnv, may_compile: bool = False) -> Callable[[np.ndarray
     return env.step
 
 
+def is_one_lean_env(env: VecEnv) -> bool:
+    """Whether it holds one env with a vector for observations, and `make_stepper` stands in for all its layers."""
+    space = env.unwrapped.observation_space
+    if env.num_envs != 1 or not isinstance(space, spaces.Box) or len(space.shape) != 1:
+        return False
+    if (
+        isinstance(env, VecNormalize)
+        and env.norm_obs
+        and not env.obs_rms.mean.shape == env.obs_rms.var.shape == space.shape
+    ):  # type: ignore[union-attr]
+        return False
+    return env.observation_space.shape == space.shape and isinstance(make_stepper(env), partial)
+
+
 def _is_as_tested(instance: object, cls: type) -> bool:
     names, checksums = COPIED[cls]
     return is_stock(instance, cls) and checksum_of(*(getattr(cls, name, None) for name in names.split())) in checksums
 
 
-def _step_dummy(venv: Any, actions: np.ndarray) -> StepResult:
+def _step_dummy(venv: Any, actions: np.ndarray, taken: Any = None) -> StepResult:
     venv.actions = actions
     observations, rewards, dones, infos = venv.buf_obs.get(None), venv.buf_rews, venv.buf_dones, []
     for index, env in enumerate(venv.envs):
-        observation, rewards[index], terminated, truncated, info = env.step(actions[index])
+        observation, rewards[index], terminated, truncated, info = taken[index] if taken else env.step(actions[index])
         dones[index] = done = terminated or truncated
         venv.buf_infos[index] = info
         info["TimeLimit.truncated"] = truncated and not terminated
@@ -91,8 +106,8 @@ def _copy_value(value: Any) -> Any:
     return value.copy("K") if type(value) is np.ndarray and not value.dtype.hasobject else _copy_info(value)
 
 
-def _step_normalized(env: Any, normalize_one: Any, actions: np.ndarray) -> StepResult:
-    observations, rewards, dones, infos = _step_dummy(env.venv, actions)
+def _step_normalized(env: Any, normalize_one: Any, actions: np.ndarray, taken: Any = None) -> StepResult:
+    observations, rewards, dones, infos = _step_dummy(env.venv, actions, taken)
     env.old_obs, env.old_reward = observations, rewards
     if not env.norm_obs:
         observations = observations.copy()
@@ -159,3 +174,45 @@ def _count_one(running: RunningMeanStd, sample: Any) -> None:
     running.mean = running.mean + offset / total
     running.var = (running.var * seen + offset * offset * seen / total) / total
     running.count = total
+
+
+class QuietNormalizer:
+    """``VecNormalize`` for a single env's steps that end no episode. It borrows the statistics until `hand_back`.
+
+    :param raw: ``[rows, 1, size]``, where the env's observations will be
+    :param rewards: ``[2, rows]``, where the env's rewards will be, and room for the scaled ones
+    """
+
+    def __init__(self, env: Any, raw: np.ndarray, rewards: np.ndarray):
+        self._env, self._raw, self._rewards, self._raw_rewards = env, raw, rewards, rewards[0, :, None]
+        self._seen = np.empty(raw.shape if env.norm_obs else (0, 0, 0), np.float32)
+        self._kernel, self._numbers = kernels("normalizing").normalize_step, np.zeros(layout.REWARD_LIMIT + 1)
+        self._mean = self._variance = np.empty(0)
+        self._is_borrowing = False
+
+    def step(self, row: int, observation: np.ndarray) -> np.ndarray:
+        """Returns what the policy sees."""
+        env = self._env
+        if not self._is_borrowing:
+            self._borrow()
+        self._kernel(self._raw, self._rewards, row, self._mean, self._variance, env.returns, self._numbers, self._seen)
+        env.old_obs, env.old_reward = observation, self._raw_rewards[row]
+        return self._seen[row] if env.norm_obs else observation
+
+    def _borrow(self) -> None:
+        env, returns = self._env, self._env.ret_rms
+        if env.norm_obs:  # Copies, since SB3 never changes these in place, and so others may hold them.
+            env.obs_rms.mean = self._mean = env.obs_rms.mean.astype(float)
+            env.obs_rms.var = self._variance = env.obs_rms.var.astype(float)
+        statistics = env.obs_rms.count if env.norm_obs else 0, returns.count, returns.mean, returns.var
+        settings = env.training, env.norm_reward, env.gamma, env.epsilon, env.clip_obs, env.clip_reward
+        self._numbers[:], self._is_borrowing = (*statistics, *settings), True
+
+    def hand_back(self) -> None:
+        env, numbers = self._env, self._numbers
+        if self._is_borrowing and env.training:
+            if env.norm_obs:
+                env.obs_rms.count = numbers.item(layout.OBSERVATION_COUNT)
+            env.ret_rms.count = numbers.item(layout.RETURN_COUNT)
+            env.ret_rms.mean, env.ret_rms.var = numbers[layout.RETURN_MEAN], numbers[layout.RETURN_VARIANCE]
+        self._is_borrowing = False

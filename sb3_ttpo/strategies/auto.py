@@ -97,6 +97,7 @@ class Auto(Strategy):
     def _choose(self, name: str, reason: str) -> None:
         self.chosen, self._running, self._reason = name, self._strategies[name], reason
         self.holds_states, self.repeats_luck = name == "explore", name == "pairs"
+        self.saves_states = name != "off"
         self._task.announce(f"TTPO chose search={name!r}: {reason}")
 
     def _stop_if_only_timed_out(self) -> bool:

@@ -185,6 +185,8 @@ class Strategy:
     """Whether siblings share their parent's weight."""
     holds_states = True
     """False promises that no checkpoint is held after a rollout, so ``learn`` can let go of the env when it ends."""
+    saves_states = True
+    """While it is False, `keep` is not asked."""
     repeats_luck = False
     """Whether it asks for ``same_luck``. Each env then gets a stream of its own from the global generators it uses."""
     extra_time = 0.3

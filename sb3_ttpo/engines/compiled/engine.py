@@ -19,6 +19,7 @@ from sb3_ttpo.engines.compiled.features import encoder_for
 from sb3_ttpo.engines.compiled.moments import Moments
 from sb3_ttpo.engines.compiled.network import Network
 from sb3_ttpo.engines.compiled.noise import noise_source
+from sb3_ttpo.engines.compiled.one_env import OneEnvActor
 from sb3_ttpo.observations import Observations, map_arrays
 from ttpo_core import whiten
 
@@ -107,6 +108,11 @@ class CompiledEngine:
         if self._is_categorical:
             actions = actions.astype(np.int64)
         return Act(actions.reshape(self._action_shape), out[2], (actions, out[0], masks))
+
+    def actor_for_one_env(self, steps: int) -> OneEnvActor:
+        """The same as `act` and `store` for a whole rollout, at a fraction of their overhead."""
+        draw = noise_source(self.policy.action_dist, self._network.model.head, 1)
+        return OneEnvActor(self._network, kernels("acting"), self._encode, draw, self.policy.action_space, steps)
 
     def step_locals(self, observations: Observations, act: Act) -> dict[str, Any]:
         return {

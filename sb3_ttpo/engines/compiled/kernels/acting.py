@@ -33,3 +33,11 @@ def act(
         apply_masks(masks, outputs_of(layer, work[AFTER], rows))
         draw(head, parameters, layer, work, noise, actions)
         evaluate(head, parameters, layer, work, actions, out)
+
+
+@entry
+def clip(actions: np.ndarray, bounds: np.ndarray, clipped: np.ndarray) -> None:
+    """One env's action into its box, which NumPy would take longer to call than to do."""
+    for i in range(actions.shape[1]):
+        low, high, action = bounds[0, i], bounds[1, i], actions[0, i]
+        clipped[0, i] = low if action < low else high if action > high else action

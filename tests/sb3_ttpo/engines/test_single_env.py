@@ -1,0 +1,74 @@
+"""The loop for a single env gives what the general one gives, which any callback selects."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
+
+from sb3_ttpo import TTPO, Pairs
+from sb3_ttpo.collect.single_env import SingleEnvCollector
+from tests.sb3_ttpo.helpers import ACTION_SPACES, EAGER, SMALL, Hook, NoiseEnv, assert_same_weights, noise_env
+
+SEARCHES = {
+    "off": lambda: {"search": "off"},
+    "auto": dict,
+    "paper": lambda: EAGER,
+    "horizon": lambda: EAGER | {"branch_horizon": 2},
+    "pairs": lambda: {"search": Pairs(5)},
+    "explore": lambda: {"search": "explore"},
+}
+DOUBLES = gym.spaces.Box(-3, 3, (2,), np.float64)
+ENVS = {
+    "discrete": lambda: noise_env(),
+    "doubles": lambda: noise_env(observation_space=DOUBLES, action_space=ACTION_SPACES["box"]),
+    "normalised": lambda: VecNormalize(noise_env(observation_space=DOUBLES), clip_obs=1.2, clip_reward=0.5),
+    "rewards only": lambda: VecNormalize(noise_env(action_space=ACTION_SPACES["box"]), norm_obs=False),
+    "observations only": lambda: VecNormalize(make_vec_env("Pendulum-v1", seed=0), norm_reward=False),
+    "frozen": lambda: VecNormalize(noise_env(), training=False),
+}
+
+
+@pytest.fixture
+def lean_rollouts(monkeypatch):
+    calls, play = [], SingleEnvCollector._play
+    monkeypatch.setattr(SingleEnvCollector, "_play", lambda *args: calls.append(1) or play(*args))
+    return calls
+
+
+@pytest.mark.parametrize("env", ENVS)
+@pytest.mark.parametrize("search", SEARCHES)
+def test_both_loops_train_alike_to_the_bit(env, search, lean_rollouts):
+    lean, general = (
+        TTPO("MlpPolicy", ENVS[env](), **SMALL | SEARCHES[search]()).learn(384, callback) for callback in (None, Hook())
+    )
+    assert len(lean_rollouts) == 6
+    assert_same_weights(lean, general, atol=0)
+    assert [each["r"] for each in lean.ep_info_buffer] == [each["r"] for each in general.ep_info_buffer]
+    assert (lean._last_obs == general._last_obs).all() and lean._last_episode_starts == general._last_episode_starts
+    for name in ("obs_rms", "ret_rms"):
+        if name in vars(lean.env):
+            np.testing.assert_equal(vars(vars(lean.env)[name]), vars(vars(general.env)[name]))
+
+
+def test_whatever_might_watch_a_step_keeps_the_general_loop(lean_rollouts):
+    class Watching(TTPO):
+        def _update_info_buffer(self, *args):
+            super()._update_info_buffer(*args)
+
+    Watching("MlpPolicy", noise_env(), **SMALL).learn(64)
+    TTPO("MlpPolicy", VecFrameStack(noise_env(), 2), **SMALL).learn(64)
+    TTPO("MlpPolicy", noise_env(2), **SMALL).learn(64)
+    assert not lean_rollouts
+
+
+@pytest.mark.parametrize("part", [0, 1])
+def test_a_nan_is_named(part):
+    class Broken(NoiseEnv):
+        def step(self, action):
+            result = list(super().step(action))
+            result[part] *= np.nan if self.time == 3 else 1
+            return tuple(result)
+
+    with pytest.raises(ValueError, match=f"The {['observation', 'reward'][part]} of env 0 has become nan"):
+        TTPO("MlpPolicy", Broken(), search="off", **SMALL).learn(64)
