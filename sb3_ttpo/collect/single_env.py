@@ -44,7 +44,7 @@ class SingleEnvCollector(Collector):
         space: Any = simulator.env.unwrapped.observation_space
         raw = np.empty((n_rollout_steps, 1, *space.shape), space.dtype)
         rewards = np.empty((2, n_rollout_steps), np.float32)
-        normalizer = simulator.normalizer and QuietNormalizer(simulator.normalizer, raw, rewards)
+        normalizer = None if simulator.normalizer is None else QuietNormalizer(simulator.normalizer, raw, rewards)
         self.search.begin()
         try:
             self._back_up(*self._play(raw, rewards, normalizer))

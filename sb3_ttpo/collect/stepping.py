@@ -1,4 +1,4 @@
-"""``env.step`` for SB3's two commonest stacks, with the same results to the bit and a fraction of the overhead.
+"""``env.step`` for the commonest stacks, with the same results to the bit and a fraction of the overhead.
 
 It relies on how ``DummyVecEnv`` and ``VecNormalize`` step, and writes to their fields. Any other stack, any subclass or
 patched instance, and any release of SB3 whose stepping differs from the tested one, is stepped by its own method.
@@ -18,6 +18,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecNormalize
 from sb3_ttpo.compat import checksum_of, is_stock
 from sb3_ttpo.engines.compiled import layout
 from sb3_ttpo.engines.compiled.engine import kernels
+from sb3_ttpo.snapshots import SnapshotSubprocVecEnv
 
 StepResult = tuple[Any, np.ndarray, np.ndarray, Any]
 _IMMUTABLE = frozenset({bool, int, float, str, type(None), np.bool_, np.int32, np.int64, np.float32, np.float64})
@@ -39,24 +40,28 @@ def make_stepper(env: VecEnv, may_compile: bool = False) -> Callable[..., StepRe
     """
     if _is_as_tested(env, DummyVecEnv) and not isinstance(env.observation_space, spaces.Tuple):
         return partial(_step_dummy, env)
-    if isinstance(env, VecNormalize) and _is_as_tested(env, VecNormalize) and _is_as_tested(env.venv, DummyVecEnv):
+    if isinstance(env, VecNormalize) and _is_as_tested(env, VecNormalize):
+        is_dummy = _is_as_tested(env.venv, DummyVecEnv)
         space, statistics = env.venv.observation_space, [env.ret_rms, env.obs_rms] if env.norm_obs else [env.ret_rms]
-        if space.dtype in (np.float32, np.float64) and all(_is_as_tested(each, RunningMeanStd) for each in statistics):
+        if (
+            (is_dummy or (is_stock(env.venv, SnapshotSubprocVecEnv) and env.num_envs > 1))
+            and space.dtype in (np.float32, np.float64)
+            and all(_is_as_tested(each, RunningMeanStd) for each in statistics)
+        ):
             is_one_vector = may_compile and env.num_envs == 1 and len(space.shape or ()) == 1
-            return partial(_step_normalized, env, kernels("normalizing").normalize_one if is_one_vector else None)
+            normalize_one = kernels("normalizing").normalize_one if is_one_vector else None
+            step = partial(_step_dummy, env.venv) if is_dummy else env.venv.step
+            return partial(_step_normalized, env, step, normalize_one)
     return env.step
 
 
-def is_one_lean_env(env: VecEnv) -> bool:
+def is_one_lean_env(env: Any) -> bool:
     """Whether it holds one env with a vector for observations, and `make_stepper` stands in for all its layers."""
     space = env.unwrapped.observation_space
     if env.num_envs != 1 or not isinstance(space, spaces.Box) or len(space.shape) != 1:
         return False
-    if (
-        isinstance(env, VecNormalize)
-        and env.norm_obs
-        and not env.obs_rms.mean.shape == env.obs_rms.var.shape == space.shape
-    ):  # type: ignore[union-attr]
+    statistics = vars(env)["obs_rms"] if isinstance(env, VecNormalize) and env.norm_obs else None
+    if statistics is not None and not statistics.mean.shape == statistics.var.shape == space.shape:
         return False
     return env.observation_space.shape == space.shape and isinstance(make_stepper(env), partial)
 
@@ -106,8 +111,8 @@ def _copy_value(value: Any) -> Any:
     return value.copy("K") if type(value) is np.ndarray and not value.dtype.hasobject else _copy_info(value)
 
 
-def _step_normalized(env: Any, normalize_one: Any, actions: np.ndarray, taken: Any = None) -> StepResult:
-    observations, rewards, dones, infos = _step_dummy(env.venv, actions, taken)
+def _step_normalized(env: Any, step: Any, normalize_one: Any, *arguments: Any) -> StepResult:
+    observations, rewards, dones, infos = step(*arguments)
     env.old_obs, env.old_reward = observations, rewards
     if not env.norm_obs:
         observations = observations.copy()
@@ -144,8 +149,11 @@ def _step_normalized(env: Any, normalize_one: Any, actions: np.ndarray, taken: A
 def _scale_rewards(env: Any, rewards: np.ndarray) -> np.ndarray:
     if env.training:
         env.returns = env.returns * env.gamma + rewards
-        env.ret_rms.update(env.returns)
-    return env.normalize_reward(rewards)
+        _observe(env.ret_rms, env.returns)
+    if env.norm_reward:
+        rewards = rewards / np.sqrt(env.ret_rms.var + env.epsilon)
+        rewards = np.minimum(np.maximum(rewards, -env.clip_reward), env.clip_reward)
+    return rewards.astype(np.float32)
 
 
 def _scale_one_reward(env: Any, rewards: np.ndarray) -> np.ndarray:
@@ -161,8 +169,9 @@ def _scale_one_reward(env: Any, rewards: np.ndarray) -> np.ndarray:
 
 
 def _observe(running: RunningMeanStd, batch: np.ndarray) -> None:
-    if len(batch) > 1:
-        running.update(batch)
+    if (count := len(batch)) > 1:  # NumPy's mean and var do just this, behind much Python.
+        mean = np.add.reduce(batch) / count
+        running.update_from_moments(mean, np.add.reduce(np.square(batch - mean)) / count, count)
     else:
         _count_one(running, batch[0])
 

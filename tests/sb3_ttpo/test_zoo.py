@@ -129,3 +129,15 @@ def test_minigrid_explores_and_a_model_with_the_zoos_own_wrapper_still_trains_on
     assert [saved(tmp_path, env, number).observation_space.shape for number in (1, 3)] == [(392,)] * 2
     assert saved(tmp_path, env, 2).observation_space.shape != (392,)
     assert saved(tmp_path, env, 3).search == "explore"
+
+
+def test_workers_share_the_envs(tmp_path):
+    script = LAUNCH_EACH.replace(
+        "for command",
+        "from sb3_ttpo import TTPO\n"
+        "learn = TTPO.learn\n"
+        "TTPO.learn = lambda m, *a, **k: print('workers', len(set(m.env.unwrapped.processes))) or learn(m, *a, **k)\n"
+        "for command",
+    )
+    assert "workers 1" in launch(tmp_path, f"train --env CartPole-v1 --workers 1 {SHORT}", script=script)
+    assert saved(tmp_path, "CartPole-v1").n_envs == 2

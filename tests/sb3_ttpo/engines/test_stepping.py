@@ -8,6 +8,7 @@ import pytest
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import DummyVecEnv, VecMonitor, VecNormalize
 
+from sb3_ttpo import SnapshotSubprocVecEnv
 from sb3_ttpo.collect.stepping import make_stepper
 from tests.sb3_ttpo.helpers import OBSERVATION_SPACES, noise_env
 
@@ -45,6 +46,18 @@ def test_same_results_as_sb3(env_id, n_envs, may_compile, normalize):
     for _ in range(50):
         actions = np.array([theirs.action_space.sample() for _ in range(n_envs)])
         np.testing.assert_equal(state_of(ours, step(actions)), state_of(theirs, theirs.step(actions)))
+
+
+@pytest.mark.slow
+def test_same_results_as_sb3_over_workers():
+    workers = {"vec_env_cls": SnapshotSubprocVecEnv, "vec_env_kwargs": {"n_workers": 1, "start_method": "fork"}}
+    ours, theirs = (VecNormalize(make_vec_env("CartPole-v1", 3, seed=0, **workers)) for _ in range(2))
+    step = make_stepper(ours)
+    assert step != ours.step and (ours.reset() == theirs.reset()).all()
+    for _ in range(30):
+        np.testing.assert_equal(state_of(ours, step(np.ones(3, int))), state_of(theirs, theirs.step(np.ones(3, int))))
+    ours.close()
+    theirs.close()
 
 
 def test_infos_are_copied_as_deeply_as_sb3_copies_them():
