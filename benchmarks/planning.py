@@ -13,6 +13,7 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecNormalize, sync_envs_normalization
 
 from benchmarks import statistics
+from benchmarks.control.noisy_envs import Battery
 from benchmarks.files import locked, replacing
 from benchmarks.machine import DOCS, RESULTS, commit
 from benchmarks.markdown import publish, table
@@ -22,7 +23,7 @@ from sb3_ttpo import TTPO, MaskableTTPO, Planner
 from sb3_ttpo.planning.solver import RULES
 
 FILE = RESULTS / "planning.json"
-SOLVE_BUDGETS = (8, 16, 32, 64, 128)  # in episodes
+SOLVE_BUDGETS = (8, 16, 32, 64)  # in episodes
 
 
 class Task(NamedTuple):
@@ -41,12 +42,13 @@ def _game() -> gym.Env:
 
 
 TASKS = {
-    "2048": Task(_game, 100_000, 4, (16, 64)),
-    "servers": Task(Servers, 50_000, 12, (16, 64)),
+    "2048": Task(_game, 100_000, 8, (16, 64)),
+    "servers": Task(Servers, 50_000, 16, (16, 64, 200)),
+    "battery": Task(Battery, 50_000, 12, (16, 64, 200)),
     "Hopper-v5": Task(partial(gym.make, "Hopper-v5"), 100_000, 4, (64,)),
-    "LunarLander-v3": Task(partial(gym.make, "LunarLander-v3", max_episode_steps=300), 100_000, 3, (16,)),
-    "job shop, 10 x 10": Task(JobShop, 200_000, 6, length=100),
-    "tour of 30 cities": Task(Tour, 100_000, 8, length=29),
+    "LunarLander-v3": Task(partial(gym.make, "LunarLander-v3", max_episode_steps=300), 100_000, 4, (16,)),
+    "job shop, 10 x 10": Task(JobShop, 200_000, 30, length=100),
+    "tour of 30 cities": Task(Tour, 100_000, 16, length=29),
 }
 
 
@@ -107,7 +109,7 @@ def _row(name: str, way: str, returns: Any, baseline: Any) -> list[str]:
 def report(results: dict[str, Any]) -> None:
     from matplotlib.figure import Figure
 
-    figure, acting, solving = Figure(figsize=(11, 3), layout="constrained"), [], []
+    figure, acting, solving = Figure(figsize=(13, 3), layout="constrained"), [], []
     drawn = [name for name in results if len(TASKS[name].budgets) != 1]
     panels = dict(zip(drawn, np.ravel(figure.subplots(1, len(drawn))), strict=True))
     for name, task in ((name, task) for name, task in TASKS.items() if name in results):
@@ -117,9 +119,8 @@ def report(results: dict[str, Any]) -> None:
             acting += [_row(name, f"{b}, against {better}", returns[str(b)], returns[better]) for b in task.budgets]
             curves = {"predict": ([0, *task.budgets], [np.mean(returns[str(way)]) for way in (better, *task.budgets)])}
         else:
-            for n in (64, SOLVE_BUDGETS[-1]):
-                at = {rule: np.array(returns[rule])[:, SOLVE_BUDGETS.index(n)] for rule in RULES}
-                solving += [_row(name, f"`{rule}`, {n} episodes", at[rule], at["independent"]) for rule in RULES[:2]]
+            at = {rule: np.array(returns[rule])[:, -1] for rule in RULES}
+            solving += [_row(name, f"`{rule}`", at[rule], at["independent"]) for rule in RULES[:2]]
             curves = {
                 rule: ([n * task.length for n in SOLVE_BUDGETS], np.mean(returns[rule], axis=0)) for rule in RULES
             }
@@ -135,7 +136,7 @@ def report(results: dict[str, Any]) -> None:
     publish(
         DOCS / "planner.md",
         "solve",
-        table(["task", "instances", "rule, budget", "`independent`", "rule", gain], solving),
+        table(["task", "instances", "rule", "`independent`", "that rule", gain], solving),
     )
 
 

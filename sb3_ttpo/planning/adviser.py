@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch as th
@@ -10,6 +10,14 @@ from gymnasium import spaces
 from stable_baselines3.common.distributions import StateDependentNoiseDistribution
 
 from sb3_ttpo.observations import Observations
+
+
+class Candidates(NamedTuple):
+    """Both are ``[candidates, batch, ...]``, with the policy's own action first."""
+
+    actions: np.ndarray
+    log_odds: np.ndarray
+    """By how much the policy prefers its own action to each."""
 
 
 class Adviser:
@@ -32,19 +40,31 @@ class Adviser:
         distribution = self._distribution(observations, masks)
         return self._for_the_env(distribution.mode() if deterministic else self._sample(distribution))
 
-    def candidates(self, observations: Observations, masks: Any, deterministic: bool, count: int) -> np.ndarray:
-        """``[at most count, batch, ...]``: the policy's own action, and then others that it finds likely."""
+    def actions_with_shared_luck(self, observations: Observations, masks: Any, futures: np.ndarray) -> np.ndarray:
+        """Sampled actions, where rows with the same number in ``futures`` draw the same noise."""
         distribution = self._distribution(observations, masks)
-        own = self._for_the_env(distribution.mode() if deterministic else self._sample(distribution))
-        if not isinstance(self.policy.action_space, spaces.Discrete):
-            return np.array([own, *(self._for_the_env(self._sample(distribution)) for _ in range(count - 1))])
-        logits, rows = distribution.distribution.logits.cpu().numpy().copy(), np.arange(len(own))
-        logits[rows, own] = np.inf
-        ranked = np.argsort(-logits, axis=1, kind="stable")[:, :count].T
-        if masks is None:
-            return ranked
-        is_allowed = masks[rows, ranked]
-        return np.where(is_allowed, ranked, own)[: max(1, is_allowed.sum(axis=0).max())]
+        inner, count = getattr(distribution, "distribution", None), futures.max() + 1
+        if isinstance(inner, th.distributions.Categorical):
+            logits = inner.logits.cpu().numpy()
+            return (logits + self._rng.gumbel(size=(count, logits.shape[1]))[futures]).argmax(axis=1)
+        if isinstance(inner, th.distributions.Normal) and getattr(distribution, "bijector", None) is None:
+            noise = self._rng.standard_normal((count, inner.loc.shape[1]), np.float32)[futures]
+            return self._for_the_env(inner.loc + inner.scale * th.as_tensor(noise, device=inner.loc.device))
+        return self._for_the_env(self._sample(distribution))
+
+    def candidates(self, observations: Observations, masks: Any, deterministic: bool, count: int) -> Candidates:
+        """The policy's own action, and then others that it finds likely."""
+        distribution = self._distribution(observations, masks)
+        own = distribution.mode() if deterministic else self._sample(distribution)
+        if isinstance(self.policy.action_space, spaces.Discrete):
+            ranked = _likeliest(own.cpu().numpy(), distribution.distribution.logits.cpu().numpy(), masks, count)
+            drawn = list(th.as_tensor(ranked, device=own.device))
+        else:
+            drawn = [own, *(self._sample(distribution) for _ in range(count - 1))]
+        log_probs = np.array([distribution.log_prob(each).cpu().numpy() for each in drawn])
+        return Candidates(
+            np.array([self._for_the_env(each) for each in drawn]), np.maximum(log_probs[0] - log_probs, 0)
+        )
 
     def _sample(self, distribution: Any) -> th.Tensor:
         with self._own_luck():
@@ -70,3 +90,14 @@ class Adviser:
         if not isinstance(space, spaces.Box):
             return actions
         return self.policy.unscale_action(actions) if self.policy.squash_output else actions.clip(space.low, space.high)
+
+
+def _likeliest(own: np.ndarray, logits: np.ndarray, masks: np.ndarray | None, count: int) -> np.ndarray:
+    """``[at most count, batch]``. Where too few actions are allowed, the policy's own fills the gaps."""
+    logits, rows = logits.copy(), np.arange(len(own))
+    logits[rows, own] = np.inf
+    ranked = np.argsort(-logits, axis=1, kind="stable")[:, :count].T.copy()
+    if masks is None:
+        return ranked
+    is_allowed = masks[rows, ranked]
+    return np.where(is_allowed, ranked, own)[: max(1, is_allowed.sum(axis=0).max())]

@@ -6,11 +6,14 @@ from typing import Any
 import numpy as np
 
 from sb3_ttpo.observations import Observations, map_arrays, take
-from sb3_ttpo.planning.adviser import Adviser
+from sb3_ttpo.planning.adviser import Adviser, Candidates
 from sb3_ttpo.planning.sandbox import Outcome, Sandbox, State
 
 NOISY_DEPTH = 4
 MIN_FUTURES = 2  # Evidence against luck takes at least two.
+# A critic errs in which action it favours, however many futures it sees. So the policy's own preference counts too:
+# each unit of log-odds weighs this share of the critic's usual surprise in one step.
+TRUST_IN_THE_POLICY = 0.3
 
 
 @dataclass(eq=False)
@@ -34,10 +37,10 @@ class Lookahead:
         self._sandbox, self._adviser, self._gamma = sandbox, adviser, gamma
         self._is_noisy, self._evidence = is_noisy, evidence
 
-    def choose(self, candidates: np.ndarray, budget: int, depth: int | None, rng: np.random.Generator) -> np.ndarray:
-        """:param candidates: ``[candidates, envs, ...]``, the policy's own first"""
+    def choose(self, offered: Candidates, budget: int, depth: int | None, rng: np.random.Generator) -> np.ndarray:
+        """Returns an action for each env."""
         fewest = MIN_FUTURES if self._is_noisy else 1
-        candidates = candidates[: budget // fewest]
+        candidates, log_odds = (each[: budget // fewest] for each in offered)
         if len(candidates) < 2:
             return candidates[0]
         each = budget // len(candidates)
@@ -57,7 +60,7 @@ class Lookahead:
             self._play(group, depth)
         estimates = np.array([each.estimates for each in tries]).reshape(len(candidates), futures, depth, n_envs)
         is_exact = ~np.array([each.is_live for each in tries]).reshape(len(candidates), futures, n_envs).any(axis=1)
-        return candidates[self._best(estimates, is_exact), np.arange(n_envs)]
+        return candidates[self._best(estimates, is_exact, log_odds), np.arange(n_envs)]
 
     def _play(self, tries: list[_Try], depth: int) -> None:
         for step in range(depth):
@@ -88,11 +91,15 @@ class Lookahead:
         if not is_last:
             # Without luck to average over, the policy's best guess is the most telling way to go on.
             all_masks = None if masks[0] is None else np.concatenate(masks)
-            actions = self._adviser.actions(observations, all_masks, deterministic=not self._is_noisy)
+            if self._is_noisy:
+                futures = np.add.outer([each.future * n_envs for each in tries], np.arange(n_envs)).ravel()
+                actions = self._adviser.actions_with_shared_luck(observations, all_masks, futures)
+            else:
+                actions = self._adviser.actions(observations, all_masks, deterministic=True)
             for number, each in enumerate(tries):
                 each.actions = take(actions, slice(number * n_envs, (number + 1) * n_envs))
 
-    def _best(self, estimates: np.ndarray, is_exact: Any) -> np.ndarray:
+    def _best(self, estimates: np.ndarray, is_exact: Any, log_odds: np.ndarray) -> np.ndarray:
         """For each env, the candidate whose gain over the first is largest once its doubt is taken off.
 
         :param estimates: ``[candidates, futures, depth, envs]``
@@ -102,5 +109,8 @@ class Lookahead:
         futures, depth = gains.shape[1:3]
         of_luck = gains[:, :, -1].var(axis=1, ddof=1) / futures if futures > 1 else 0.0
         # A right critic would give the same gain wherever the tries were cut off. How far it does not shows its error.
-        of_critic = gains.mean(axis=1)[:, depth // 2 :].var(axis=1) * ~(is_exact & is_exact[0])
-        return (gains[:, :, -1].mean(axis=1) - self._evidence * np.sqrt(of_luck + of_critic)).argmax(axis=0)
+        needs_critic = ~(is_exact & is_exact[0])
+        of_critic = gains.mean(axis=1)[:, depth // 2 :].var(axis=1) * needs_critic
+        surprises = np.diff(estimates, axis=2) if depth > 1 else estimates - estimates.mean(axis=(0, 1))
+        prior = TRUST_IN_THE_POLICY * log_odds * np.sqrt(np.square(surprises).mean(axis=(0, 1, 2))) * needs_critic
+        return (gains[:, :, -1].mean(axis=1) - self._evidence * (np.sqrt(of_luck + of_critic) + prior)).argmax(axis=0)

@@ -9,7 +9,7 @@ from ttpo_core import Forest, Rollout, SearchSettings, Start
 TAILS = ("plan", "deterministic", "sampled")
 """After a move's sampled actions: the best episode's remaining actions, or those of the policy."""
 MAX_DEVIATION = 16
-FIRST_SHARE = 0.1  # of the budget, for whole episodes that are sampled from the start
+FIRST_SHARE = 0.2  # of the budget, for whole episodes that are sampled from the start
 PAPER_SEARCHES = 7  # in each tree
 
 

@@ -90,11 +90,11 @@ class Planner:
         batch = observation if is_batch else map_arrays(lambda part: np.asarray(part)[None], observation)
         with sandbox_in(self.env, self._has_masks) as sandbox:
             masks = sandbox.masks() if action_masks is None else np.array(action_masks, bool).reshape(n_envs, -1)
-            actions = self._adviser.candidates(batch, masks, deterministic, self.candidates)
-            if actions.shape[1] != n_envs:
-                raise ValueError(f"Got {actions.shape[1]} observations for {n_envs} envs. Pass what the env returned.")
+            offered = self._adviser.candidates(batch, masks, deterministic, self.candidates)
+            if (count := offered.actions.shape[1]) != n_envs:
+                raise ValueError(f"Got {count} observations for {n_envs} envs. Pass what the env returned.")
             lookahead = Lookahead(sandbox, self._adviser, self.model.gamma, not self.check.deterministic, self.evidence)
-            chosen = lookahead.choose(actions, self.budget, self.depth, self._rng)
+            chosen = lookahead.choose(offered, self.budget, self.depth, self._rng)
             self.steps += sandbox.steps
         return chosen if is_batch else chosen[0], None
 
