@@ -2,9 +2,11 @@
 
 import argparse
 import json
+import random
 import warnings
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -13,16 +15,16 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecNormalize, sync_envs_normalization
 
 from benchmarks import statistics
-from benchmarks.control.noisy_envs import Battery
+from benchmarks.control.noisy_envs import Battery, Seats
 from benchmarks.files import locked, replacing
 from benchmarks.machine import DOCS, RESULTS, commit
 from benchmarks.markdown import publish, table
 from benchmarks.planning_tasks import Servers, Tour
+from examples.inventory import Inventory
 from examples.job_shop import JobShop
 from sb3_ttpo import TTPO, MaskableTTPO, Planner
 from sb3_ttpo.planning.solver import RULES
 
-FILE = RESULTS / "planning.json"
 SOLVE_BUDGETS = (8, 16, 32, 64)  # in episodes
 
 
@@ -43,8 +45,10 @@ def _game() -> gym.Env:
 
 TASKS = {
     "2048": Task(_game, 100_000, 8, (16, 64)),
-    "servers": Task(Servers, 50_000, 16, (16, 64, 200)),
-    "battery": Task(Battery, 50_000, 12, (16, 64, 200)),
+    "servers": Task(Servers, 50_000, 12, (16, 64)),
+    "battery": Task(Battery, 50_000, 6, (16, 64)),
+    "inventory": Task(Inventory, 50_000, 6, (16, 64)),
+    "seats": Task(Seats, 50_000, 16, (16, 64)),
     "Hopper-v5": Task(partial(gym.make, "Hopper-v5"), 100_000, 4, (64,)),
     "LunarLander-v3": Task(partial(gym.make, "LunarLander-v3", max_episode_steps=300), 100_000, 4, (16,)),
     "job shop, 10 x 10": Task(JobShop, 200_000, 30, length=100),
@@ -67,6 +71,7 @@ def train(task: Task, seed: int) -> tuple[Any, VecNormalize]:
 
 def play(actor: Any, env: Any, seed: int, deterministic: bool) -> float:
     env.seed(seed)
+    random.seed(seed)  # for `Seats`
     observations, infos = env.reset(), [dict[str, Any]()]
     while "episode" not in infos[0]:
         observations, _, _, infos = env.step(actor.predict(observations, deterministic=deterministic)[0])
@@ -109,9 +114,9 @@ def _row(name: str, way: str, returns: Any, baseline: Any) -> list[str]:
 def report(results: dict[str, Any]) -> None:
     from matplotlib.figure import Figure
 
-    figure, acting, solving = Figure(figsize=(13, 3), layout="constrained"), [], []
+    figure, acting, solving = Figure(figsize=(11, 5.2), layout="constrained"), [], []
     drawn = [name for name in results if len(TASKS[name].budgets) != 1]
-    panels = dict(zip(drawn, np.ravel(figure.subplots(1, len(drawn))), strict=True))
+    panels = {name: figure.add_subplot(2, 4, number) for number, name in enumerate(drawn, 1)}
     for name, task in ((name, task) for name, task in TASKS.items() if name in results):
         returns = results[name]["returns"]
         if task.budgets:
@@ -140,22 +145,24 @@ def report(results: dict[str, Any]) -> None:
     )
 
 
-def _stored() -> dict[str, Any]:
-    return json.loads(FILE.read_text(encoding="utf-8")) if FILE.exists() else {}
+def _stored(path: Path) -> dict[str, Any]:
+    return json.loads(path.read_text(encoding="utf-8")) if path.exists() else {}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.planning", description=__doc__)
     parser.add_argument("command", choices=["run", "report"])
     parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS), metavar="TASK")
+    parser.add_argument("--results", type=Path, default=RESULTS, help="the folder of planning.json")
     arguments = parser.parse_args()
+    path = arguments.results / "planning.json"
     warnings.simplefilter("ignore")
     for name in arguments.tasks if arguments.command == "run" else ():
         result = {"commit": commit(), "returns": measure(TASKS[name], seed=0)}
-        with locked(RESULTS), replacing(FILE) as file:
-            file.write(json.dumps(_stored() | {name: result}) + "\n")
+        with locked(arguments.results), replacing(path) as file:
+            file.write(json.dumps(_stored(path) | {name: result}) + "\n")
     if arguments.command == "report":
-        report(_stored())
+        report(_stored(path))
 
 
 if __name__ == "__main__":
