@@ -13,7 +13,13 @@ class Row(NamedTuple):
     context: Sequence[int]
     """The prompt, and the prefix that the rollout shares with an earlier one. Never empty."""
     tokens: Sequence[int]
-    """The tokens that the rollout drew itself. Only these get a value or a log-probability."""
+    """The rollout's own tokens. Only those that the policy drew get a value or a log-probability."""
+    drawn: Sequence[int] | None = None
+    """Their places in ``tokens``, or None if a tool wrote none of them."""
+
+    @property
+    def steps(self) -> int:
+        return len(self.tokens if self.drawn is None else self.drawn)
 
     @property
     def length(self) -> int:
@@ -43,7 +49,8 @@ def collate(rows: Sequence[Row], device: torch.device, pad_to_multiple_of: int |
         inputs = [*row.context, *row.tokens[:-1]]
         input_ids[index, : len(inputs)] = inputs
         input_ids[index, len(inputs) :] = inputs[-1]
-        next_ids[index, len(row.context) - 1 : len(inputs)] = row.tokens
+        drawn = slice(len(row.tokens)) if row.drawn is None else list(row.drawn)
+        next_ids[index, len(row.context) - 1 :][drawn] = np.asarray(row.tokens)[drawn]
     return Batch(torch.from_numpy(input_ids).to(device), torch.from_numpy(next_ids).to(device))
 
 

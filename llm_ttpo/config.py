@@ -3,29 +3,46 @@
 # ruff: noqa: RUF009 (_option returns a dataclass field)
 
 import math
-from dataclasses import dataclass, field
-from typing import Any, Self
+from dataclasses import dataclass, field, fields
+from typing import Any
 
 import torch
 from transformers import TrainingArguments
 from transformers.utils import is_torch_bf16_gpu_available
 
 from llm_ttpo.generation import Sampling
-from llm_ttpo.training.refusals import refuse_generation_kwargs, refuse_grpo_options, refuse_trainer_options
+from llm_ttpo.grpo_options import refuse_unfollowed_values, with_grpos_other_fields
+from llm_ttpo.training.pace import GRPO_GENERATIONS, size_the_round
+from llm_ttpo.training.refusals import refuse_generation_kwargs, refuse_trainer_options
 from ttpo_core import SearchSettings
 from ttpo_core.checks import check_choice, check_count, is_number_in
+
+LOSS_TYPES = ("dapo", "grpo", "dr_grpo", "bnpo", "cispo", "sapo")
+_VLLM_CORRECTIONS = ("token_truncate", "token_mask", "sequence_truncate", "sequence_mask")
+# For each kind of credit, the options that only it reads.
+_OWN_OPTIONS = {
+    "critic": "search_rounds max_search_fraction backup gamma gae_lambda normalize_advantage critic_learning_rate "
+    "critic_warmup_steps critic_sigmoid clip_range_vf",
+    "siblings": "",
+}
 
 
 def _option(default: Any, meaning: str, **argparse_options: Any) -> Any:
     return field(default=default, metadata={"help": meaning, **argparse_options})
 
 
+def _keyword(default: Any, meaning: str) -> Any:
+    return field(default=default, kw_only=True, metadata={"help": meaning})
+
+
 @dataclass
+@with_grpos_other_fields
 class TTPOConfig(TrainingArguments):
     """``TrainingArguments`` with the search's options, and ``GRPOConfig``'s wherever they mean the same.
 
-    One trainer step is one update on ``search_rounds * rollouts_per_round`` rollouts. ``per_device_train_batch_size``
-    is the micro-batch: it changes memory and speed, never the gradient. An option that would have no effect is refused.
+    With a critic, one trainer step is one update on ``search_rounds * rollouts_per_round`` rollouts.
+    With ``credit="siblings"`` it is GRPO's. ``per_device_train_batch_size`` is the micro-batch. An option that can't be
+    followed is refused.
     """
 
     _VALID_DICT_FIELDS = [  # noqa: RUF012
@@ -36,13 +53,16 @@ class TTPOConfig(TrainingArguments):
     ]
 
     # The search
+    credit: str = _keyword("critic", "What values a state: a 'critic', as in the paper, or the 'siblings' below it.")
+    generation_batch_size: int | None = _keyword(None, "GRPO's way to set rollouts_per_round and num_mini_batches.")
+    steps_per_generation: int | None = _keyword(None, "The same, counted in micro-batches on each rank.")
     rollouts_per_round: int | None = _option(
         None,
         "Rollouts in each round, over all ranks. By default GRPO's generation batch: "
         "per_device_train_batch_size * ranks * gradient_accumulation_steps.",
     )
     search_rounds: int = _option(8, "Rounds in each update.")
-    max_searches: int = _option(3, "The most branches of one tree. 0 is PPO with GAE.")
+    max_searches: int = _option(3, "The most branches of one tree or group. 0 is PPO, or GRPO with siblings.")
     max_search_fraction: float = _option(0.3, "The largest share of an update's trees that may be searched.")
     backup: str = _option("max", "How TreeGAE joins the children of a fork: 'max', 'mean' or 'none'.")
     gamma: float = _option(1.0, "The discount per token.")
@@ -67,6 +87,21 @@ class TTPOConfig(TrainingArguments):
     entropy_coef: float = _option(0.0, "The weight of the entropy bonus.")
     normalize_advantage: bool = _option(True, "Whiten the advantages over the update, with the branch weights.")
     pad_to_multiple_of: int | None = _option(None, "Pad the width of training batches to a multiple of this.")
+    loss_type: str = _keyword("dapo", f"One of GRPO's losses: {', '.join(LOSS_TYPES)}.")
+    scale_rewards: str = _keyword("group", "Divide advantages by the spread of the 'group' or the 'batch', or 'none'.")
+    mask_truncated_completions: bool = _keyword(False, "Leave responses that reach the limit out of the policy's loss.")
+    importance_sampling_level: str = _keyword("token", "The probability ratio is of a 'token' or a 'sequence'.")
+    delta: float | None = _keyword(
+        None, "An upper limit on the probability ratio, also where the advantage is negative."
+    )
+    sapo_temperature_neg: float = _keyword(1.05, "SAPO's temperature for negative advantages.")
+    sapo_temperature_pos: float = _keyword(1.0, "SAPO's temperature for positive advantages.")
+    use_bias_correction_kl: bool = _keyword(True, "Multiply the KL term by the probability ratio.")
+
+    # Tools
+    max_tool_calling_iterations: int | None = _keyword(None, "The most turns of tool calls in a response.")
+    tool_timeout: float = _keyword(120.0, "Seconds after which a tool call is answered with an error.")
+    replay_tool_calls: bool = _keyword(False, "Let a branch restore an environment by repeating the calls made to it.")
 
     # Models and data
     model_init_kwargs: dict[str, Any] | str | None = _option(None, "For from_pretrained of models given by name.")
@@ -75,7 +110,7 @@ class TTPOConfig(TrainingArguments):
     reward_weights: list[float] | None = _option(None, "One weight for each reward function, 1 by default.")
     shuffle_dataset: bool = _option(True, "Shuffle the prompts anew on each pass.")
     remove_unused_columns: bool = _option(False, "Pass no column but the prompt to the reward functions.")
-    num_generations: int = _option(1, "Trees for each prompt. The critic is the baseline, so 1 is enough.")
+    num_generations: int = _option(1, "Trees for each prompt. With siblings, rollouts, and 1 stands for 8.")
     num_generations_eval: int | None = _option(None, "Responses to each evaluation prompt; num_generations if unset.")
 
     # Generation
@@ -103,8 +138,15 @@ class TTPOConfig(TrainingArguments):
     vllm_server_port: int = _option(8000, "Server: its port.")
     vllm_server_timeout: float = _option(240.0, "Server: how many seconds to wait for it to come up.")
     vllm_group_port: int = _option(51216, "Server: the port for weight updates.")
+    vllm_importance_sampling_correction: bool | None = _keyword(
+        None, "Weight tokens by the trainer's probability over vLLM's. By default on with siblings, as in GRPO."
+    )
+    vllm_importance_sampling_mode: str = _keyword("sequence_mask", f"One of {', '.join(_VLLM_CORRECTIONS)}.")
+    vllm_importance_sampling_clip_max: float | None = _keyword(3.0, "The largest such weight.")
+    vllm_importance_sampling_clip_min: float | None = _keyword(None, "The smallest such weight.")
 
     # Logging
+    log_unique_prompts: bool = _keyword(False, "Send trackers one row of the completions table for each prompt.")
     logging_steps: float = _option(10, "Log every this many steps, or at this share of all steps if below 1.")
     log_completions: bool = _option(
         False, "Print sample trees, and write each logged step's trees to output_dir/trees."
@@ -117,20 +159,34 @@ class TTPOConfig(TrainingArguments):
         None, "Recompute activations to save memory. On by default.", nargs="?", const=True
     )
 
-    def __new__(cls, *_: Any, **options: Any) -> Self:
-        refuse_grpo_options(cls, options)
-        return super().__new__(cls)
-
     def __post_init__(self) -> None:
         self._fill_defaults()
         refuse_trainer_options(self)
         super().__post_init__()
-        self._size_the_round()
-        self._check_values()
+        size_the_round(self)
+        self.check()
+
+    @property
+    def n_gpu(self) -> int:
+        """A process drives one GPU. ``Trainer`` would spread each batch over all that it sees."""
+        return min(1, super().n_gpu)
 
     @property
     def rollouts_per_step(self) -> int:
-        return self.search_rounds * (self.rollouts_per_round or 0)
+        """Those that are made at once, and then trained on."""
+        return (self.search_rounds if self.credit == "critic" else 1) * (self.rollouts_per_round or 0)
+
+    @property
+    def updates_per_batch(self) -> int:
+        """The optimiser steps that share those rollouts."""
+        return self.num_iterations * self.num_mini_batches
+
+    @property
+    def corrects_vllm(self) -> bool:
+        is_wanted = self.vllm_importance_sampling_correction
+        if is_wanted is None:
+            is_wanted = self.credit == "siblings" and not self.sampling().is_truncated
+        return self.use_vllm and is_wanted
 
     def search_settings(self) -> SearchSettings:
         names = ("gamma", "gae_lambda", "backup", "max_searches", "max_search_fraction")
@@ -145,6 +201,8 @@ class TTPOConfig(TrainingArguments):
         return dict(getattr(self, name) or {})
 
     def _fill_defaults(self) -> None:
+        if str(self.pad_to_multiple_of) == "auto":  # GRPO's default, which changes only the speed
+            self.pad_to_multiple_of = None
         if self.bf16 is None:
             has_gpu = not self.use_cpu and torch.cuda.is_available()
             self.bf16 = has_gpu and not self.fp16 and is_torch_bf16_gpu_available()
@@ -155,19 +213,47 @@ class TTPOConfig(TrainingArguments):
         if self.metric_for_best_model is None and (self.load_best_model_at_end or self.save_strategy == "best"):
             self.metric_for_best_model = "reward"
 
-    def _size_the_round(self) -> None:
-        check_count("per_device_train_batch_size", self.per_device_train_batch_size, 1)
-        check_count("gradient_accumulation_steps", self.gradient_accumulation_steps, 1)
-        if self.rollouts_per_round is None:
-            per_rank = self.per_device_train_batch_size * self.gradient_accumulation_steps
-            self.rollouts_per_round = per_rank * self.world_size
-            # Trainer would otherwise run that many updates for each of its steps.
-            self.gradient_accumulation_steps = 1
-        elif self.gradient_accumulation_steps != 1:
+    def check(self) -> None:
+        """Refuse what can't work or would have no effect. The trainer calls it too, for values assigned later."""
+        refuse_trainer_options(self)
+        refuse_unfollowed_values(self)
+        self._check_credit()
+        self._check_loss()
+        self._check_values()
+
+    def _check_credit(self) -> None:
+        check_choice("credit", self.credit, tuple(_OWN_OPTIONS))
+        for name in ("generation_batch_size", "steps_per_generation"):
+            if getattr(self, name) is not None:
+                raise ValueError(f"{name} was assigned after the round was sized. Pass it to TTPOConfig.")
+        defaults = {each.name: each.default for each in fields(self)}
+        for credit, names in _OWN_OPTIONS.items():
+            for name in names.split() if credit != self.credit else ():
+                if getattr(self, name) != defaults[name]:
+                    raise ValueError(f"{name}={getattr(self, name)!r} needs credit={credit!r}. Remove it.")
+        if self.credit == "siblings":
+            self.num_generations = GRPO_GENERATIONS if self.num_generations == 1 else self.num_generations
+            check_count("num_generations", self.num_generations, 2)
+            if self.rollouts_per_step % self.num_generations:
+                raise ValueError(
+                    f"num_generations={self.num_generations} does not divide the {self.rollouts_per_step} rollouts of "
+                    "a batch into groups. Change it, or per_device_train_batch_size."
+                )
+
+    def _check_loss(self) -> None:
+        scale = str(self.scale_rewards).lower()
+        self.scale_rewards = {"true": "group", "false": "none"}.get(scale, scale)
+        check_choice("scale_rewards", self.scale_rewards, ("group", "batch", "none"))
+        check_choice("loss_type", self.loss_type, LOSS_TYPES)
+        check_choice("importance_sampling_level", self.importance_sampling_level, ("token", "sequence"))
+        check_choice("vllm_importance_sampling_mode", self.vllm_importance_sampling_mode, _VLLM_CORRECTIONS)
+        low, high = self.vllm_importance_sampling_clip_min, self.vllm_importance_sampling_clip_max
+        if low is not None and high is not None and low >= high:
+            raise ValueError(f"vllm_importance_sampling_clip_min={low} is not below the largest, {high}. Lower it.")
+        if self.corrects_vllm and self.sampling().is_truncated:
             raise ValueError(
-                f"gradient_accumulation_steps={self.gradient_accumulation_steps} has no effect beside "
-                "rollouts_per_round: gradients accumulate over a whole minibatch anyway. Remove it, and set "
-                "num_mini_batches for more than one optimiser step in an update."
+                "vllm_importance_sampling_correction=True would take top_p, top_k, min_p or repetition_penalty for a "
+                "difference between vLLM and the trainer. Remove those, or it."
             )
 
     def _check_values(self) -> None:
@@ -179,10 +265,14 @@ class TTPOConfig(TrainingArguments):
         counts = ["rollouts_per_round", "search_rounds", "num_iterations", "num_mini_batches", "num_generations"]
         counts += ["max_completion_length", "per_device_eval_batch_size"]
         optional = ("num_generations_eval", "per_device_generation_batch_size", "pad_to_multiple_of")
+        if self.max_tool_calling_iterations is not None:
+            check_count("max_tool_calling_iterations", self.max_tool_calling_iterations)
         for name in counts + [name for name in optional if getattr(self, name) is not None]:
             check_count(name, getattr(self, name), minimum=1)
-        numbers = ["learning_rate", "critic_learning_rate", "epsilon", "beta", "entropy_coef"]
-        for name in numbers + [name for name in ("epsilon_high", "clip_range_vf") if getattr(self, name) is not None]:
+        numbers = ["learning_rate", "critic_learning_rate", "epsilon", "beta", "entropy_coef", "tool_timeout"]
+        numbers += ["sapo_temperature_neg", "sapo_temperature_pos"]
+        optional = ("epsilon_high", "clip_range_vf", "delta")
+        for name in numbers + [name for name in optional if getattr(self, name) is not None]:
             if not is_number_in(getattr(self, name), 0, math.inf):
                 raise ValueError(f"{name}={getattr(self, name)!r} is not allowed. Use a number of at least 0.")
         if self.temperature == 0:

@@ -25,9 +25,11 @@ from transformers import (
     AutoConfig,
 )
 from transformers.modeling_layers import GenericForTokenClassification
+from transformers.utils import logging
 
 from llm_ttpo.batching import Batch, Row, collate, group_by_length
 from llm_ttpo.formats import read_versioned, write_versioned
+from llm_ttpo.loading import load_language_model
 from llm_ttpo.modules import disable_dropout, has_adapters, plain_copy, without_adapters
 
 FOLDER = "critic"
@@ -35,6 +37,7 @@ FOLDER = "critic"
 SETTINGS_FILE = "critic.json"
 # One level down, because Trainer loads any adapter in a checkpoint's direct subfolder into the policy.
 WEIGHTS_FOLDER = "model"
+_QUANTISATION = {"is_loaded_in_4bit", "is_loaded_in_8bit", "is_quantized", "quantization_method", "hf_quantizer"}
 
 
 class Critic:
@@ -67,15 +70,21 @@ class Critic:
             )
             set_peft_model_state_dict(critic.model, get_peft_model_state_dict(critic.model) | adapters)
             return critic
-        backbone = copy.deepcopy(policy.base_model)
-        backbone.config.num_labels = 1
+        backbone = copy.deepcopy(
+            policy.get_decoder() if _only_its_decoder_is_causal(policy.config) else policy.base_model
+        )
+        backbone.config.num_labels, backbone.config.name_or_path = 1, policy.config.name_or_path
         with torch.device("meta"):
             model = _critic_class(backbone.config)(backbone.config)
         setattr(model, model.base_model_prefix, backbone)
         for head in _heads(model).values():
             head.to_empty(device=backbone.device).to(backbone.dtype)
         _zero_heads(model)
-        return cls(model.requires_grad_(), sigmoid)
+        for name in _QUANTISATION & vars(policy).keys():  # PEFT reads these to choose its layers.
+            setattr(model, name, getattr(policy, name))
+        for parameter in model.parameters():
+            parameter.requires_grad_(parameter.is_floating_point())
+        return cls(model, sigmoid)
 
     @classmethod
     def load(
@@ -110,6 +119,16 @@ class Critic:
         self.model = get_peft_model(self.model, config)
         disable_dropout(self.model)
 
+    def train_in_float32(self) -> None:
+        """In half precision, most of its small updates would be rounded away. Frozen weights stay as they are."""
+        for parameter in self.model.parameters():
+            if parameter.requires_grad:
+                parameter.data = parameter.data.float()
+        if any(parameter.dtype != torch.float32 for parameter in self.model.parameters()):
+            heads = _heads(without_adapters(self.model)).values()
+            for layer in (each for head in heads for each in head.modules() if isinstance(each, torch.nn.Linear)):
+                layer.register_forward_pre_hook(_cast_input)
+
     def save(self, folder: str | os.PathLike[str], state_dict: Mapping[str, torch.Tensor] | None = None) -> None:
         """Write what ``load`` reads. ``state_dict`` is for weights that were gathered from several ranks."""
         self.model.save_pretrained(Path(folder) / WEIGHTS_FOLDER, state_dict=state_dict)
@@ -140,7 +159,7 @@ class Critic:
         values = [np.empty(0)] * len(rows)
         for group in group_by_length([row.length for row in rows], batch_size):
             flat = self.forward(collate([rows[index] for index in group], self.model.device)).cpu().numpy()
-            ends = np.cumsum([len(rows[index].tokens) for index in group])
+            ends = np.cumsum([rows[index].steps for index in group])
             for index, part in zip(group, np.split(flat, ends[:-1]), strict=True):
                 values[index] = part
         return values
@@ -164,6 +183,18 @@ class Critic:
 def saved_critic_folder(path: str | os.PathLike[str]) -> Path | None:
     """The folder that ``Critic.save`` wrote, if it is ``path`` or the one that a trainer keeps in it."""
     return next((folder for folder in (Path(path), Path(path) / FOLDER) if (folder / SETTINGS_FILE).is_file()), None)
+
+
+def _cast_input(layer: Any, inputs: tuple[torch.Tensor, ...]) -> torch.Tensor:
+    return inputs[0].to(layer.weight.dtype)
+
+
+def _only_its_decoder_is_causal(config: Any) -> bool:
+    """True of some models that also read images, such as Mistral3."""
+    return (
+        type(config) not in MODEL_FOR_CAUSAL_LM_MAPPING
+        and type(config.get_text_config()) in MODEL_FOR_CAUSAL_LM_MAPPING
+    )
 
 
 def _check_causal(config: Any) -> None:
@@ -207,12 +238,19 @@ def _zero_heads(model: Any) -> None:
 def _load_model(source: str, new_head: bool, kwargs: Mapping[str, Any]) -> Any:
     hub_options = {name: kwargs[name] for name in ("revision", "token", "trust_remote_code") if name in kwargs}
     config = AutoConfig.from_pretrained(source, num_labels=1, **hub_options)
+    if new_head and _only_its_decoder_is_causal(config):
+        return Critic.from_policy(load_language_model(source, **{"device_map": None, **kwargs})).model
     _check_causal(config)
-    model, report = _critic_class(config).from_pretrained(source, config=config, output_loading_info=True, **kwargs)
+    verbosity = logging.get_verbosity()
+    logging.set_verbosity_error()  # It would report a head as missing that is about to be made or restored.
+    try:
+        model, report = _critic_class(config).from_pretrained(source, config=config, output_loading_info=True, **kwargs)
+    finally:
+        logging.set_verbosity(verbosity)
     missing = set(report["missing_keys"])
     head_biases = {f"{name}.bias" for name in _heads(model)}
     if missing - head_biases:
-        if not new_head:
+        if not new_head or any(key.partition(".")[0] not in _heads(model) for key in missing):
             raise ValueError(
                 f"{source} holds no trained critic: it lacks {sorted(missing)[:3]}. "
                 "Give a folder that TTPOTrainer saved, or a token-classification model with one label."

@@ -61,12 +61,12 @@ class RewardScorer:
         device: torch.device | None = None,
         batch_size: int = 8,
     ):
-        funcs = _as_list(reward_funcs)
+        funcs = as_list(reward_funcs)
         if not funcs:
             raise ValueError("There is no reward function. Pass at least one as reward_funcs.")
         self.tokenizer = tokenizer
         self.weights = [1.0] * len(funcs) if weights is None else [float(weight) for weight in weights]
-        tokenizers = _as_list(reward_tokenizers) or [None] * len(funcs)
+        tokenizers = as_list(reward_tokenizers) or [None] * len(funcs)
         for name, given in (("reward_weights", self.weights), ("reward_processing_classes", tokenizers)):
             if len(given) != len(funcs):
                 raise ValueError(f"Got {len(given)} {name} for {len(funcs)} reward functions. Give one for each.")
@@ -85,9 +85,16 @@ class RewardScorer:
         self._logged: dict[str, list[float]] = defaultdict(list)
 
     def score(
-        self, prompts: Sequence[Prompt], responses: Sequence[Sequence[int]], trainer_state: Any = None
+        self,
+        prompts: Sequence[Prompt],
+        responses: Sequence[Sequence[int]],
+        trainer_state: Any = None,
+        further: Mapping[str, Any] | None = None,
     ) -> list[Score]:
-        """Call each function once, with the original prompts and the whole responses."""
+        """Call each function once, with the original prompts and the whole responses.
+
+        :param further: arguments to add or replace
+        """
         if not prompts:
             return []
         extras: dict[str, list[Any]] = defaultdict(list)
@@ -100,6 +107,7 @@ class RewardScorer:
             "log_extra": lambda column, values: extras[column].extend(values),
             "log_metric": lambda name, value: self._logged[name].append(float(value)),
         }
+        arguments |= further or {}
         rewards = {name: _checked(name, output, len(prompts)) for name, output in self._call_all(arguments).items()}
         scores = []
         for row in range(len(prompts)):
@@ -122,7 +130,7 @@ class RewardScorer:
             with _blame(name):
                 outputs[name] = function(**arguments)
             if inspect.isawaitable(outputs[name]):
-                pending[name] = asyncio.run_coroutine_threadsafe(_wait_for(outputs[name]), _event_loop(os.getpid()))
+                pending[name] = asyncio.run_coroutine_threadsafe(_wait_for(outputs[name]), event_loop())
         for name, future in pending.items():
             with _blame(name):
                 outputs[name] = future.result()
@@ -167,7 +175,7 @@ class _RewardModel:
         return str(self.tokenizer.apply_chat_template(whole, tokenize=False, **self.chat_template_kwargs))
 
 
-def _as_list(items: Any) -> list[Any]:
+def as_list(items: Any) -> list[Any]:
     return [] if items is None else list(items) if isinstance(items, list | tuple) else [items]
 
 
@@ -220,9 +228,13 @@ async def _wait_for(result: Awaitable[Any]) -> Any:
     return await result
 
 
+def event_loop() -> asyncio.AbstractEventLoop:
+    """One lasting loop on its own thread: async clients are bound to a loop, and a notebook's is already running."""
+    return _event_loop(os.getpid())
+
+
 @cache
 def _event_loop(_process_id: int) -> asyncio.AbstractEventLoop:
-    """One lasting loop on its own thread: async clients are bound to a loop, and a notebook's is already running."""
     loop = asyncio.new_event_loop()
     threading.Thread(target=loop.run_forever, name="async-rewards", daemon=True).start()
     return loop

@@ -17,6 +17,8 @@ class TextTree:
 
     tree: Tree
     responses: list[Response]
+    scale: float = 1.0
+    """What its advantages are divided by, where that is not settled over the whole update."""
 
     @property
     def prompt(self) -> Prompt:
@@ -24,7 +26,7 @@ class TextTree:
 
     def prefix(self, rollout: int, step: int) -> list[int]:
         """The response tokens before a state."""
-        return self.responses[rollout].token_ids[: self.tree.depth(rollout, step)]
+        return self.responses[rollout].prefix(step)
 
     def greedy_response(self) -> Response:
         """The response at the end of the greedy path."""
@@ -72,13 +74,18 @@ class TextForest:
         rng: np.random.Generator,
     ) -> list[Response]:
         """Sample the branches and a new tree for each prompt in one batch, and return the responses in that order."""
-        prompts, prefixes = [], []
+        prompts, prefixes, parents = [], [], list[Response | None]()
         for tree, state in branches:
             if state is None:
                 raise ValueError(f"Start({tree}) is no branch. Pass the prompt of a new tree in new_prompts.")
             prompts.append(self.trees[tree].prompt)
             prefixes.append(self.trees[tree].prefix(*state))
-        responses = sampler.sample([*prompts, *new_prompts], rng, prefixes + [[] for _ in new_prompts])
+            parents.append(self.trees[tree].responses[state[0]])
+        arguments = [*prompts, *new_prompts], rng, prefixes + [[] for _ in new_prompts]
+        if any(parent and parent.turns for parent in parents):
+            responses = sampler.sample(*arguments, parents + [None] * len(new_prompts))
+        else:  # A sampler without tools need not take parents.
+            responses = sampler.sample(*arguments)
         with sampler.stopwatch("tree"):
             for index, response in enumerate(responses):
                 self.add(response, branches[index] if index < len(branches) else None)
@@ -96,7 +103,9 @@ class TextForest:
         rewards = np.zeros(len(response.values))
         rewards[-1] = response.reward or 0.0
         searches_left = settings.max_searches - (0 if branch is None else len(self.trees[branch.tree].responses))
-        max_depth = self.branch_limit(response.token_ids) if self.branch_limit and searches_left > 0 else None
+        max_depth = response.last_branch_step(self.branch_limit) if searches_left > 0 else None
+        if max_depth is not None and branch is not None and branch.branch_from is not None:
+            max_depth += self.trees[branch.tree].tree.depth(*branch.branch_from)
         # The length limit ends the episode like a stop token, so nothing is bootstrapped.
         self.forest.add(branch or Start(len(self.trees)), Rollout(rewards, response.values, 0.0, max_depth))
         if branch is None:

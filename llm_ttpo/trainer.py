@@ -1,7 +1,8 @@
 """``TTPOTrainer``: PPO with tree search for language models."""
 
+import dataclasses
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -14,26 +15,33 @@ from transformers import TrainerCallback, set_seed
 
 from llm_ttpo.branch_limit import BranchLimit, NoLaterThan
 from llm_ttpo.config import TTPOConfig
+from llm_ttpo.credit import Credit, CriticCredit, SiblingCredit, Workshop
 from llm_ttpo.prompts import Example, Prompt, PromptEncoder, context_length, stop_token_ids
-from llm_ttpo.rollouts import RolloutSampler
-from llm_ttpo.scoring import RewardFunc, RewardScorer
-from llm_ttpo.text_forest import TextForest, TextTree
+from llm_ttpo.rollouts import Response, RolloutSampler
+from llm_ttpo.scoring import RewardFunc, RewardScorer, as_list
+from llm_ttpo.stopwatch import Stopwatch
+from llm_ttpo.text_forest import TextTree
 from llm_ttpo.training import models
 from llm_ttpo.training.base_trainer import ActorCriticTrainer
+from llm_ttpo.training.completions_table import completion_rows, log_completions
 from llm_ttpo.training.engines import TransformersEngine, VLLMEngine
 from llm_ttpo.training.metrics import Tally, tree_metrics
 from llm_ttpo.training.prompt_stream import check_dataset
-from llm_ttpo.training.samples import MicroBatcher, deal_minibatches, samples_by_tree
-from llm_ttpo.training.sharding import gathered
+from llm_ttpo.training.samples import MicroBatcher, Minibatch, deal_minibatches
 from llm_ttpo.training.tree_log import log_trees
-from llm_ttpo.training.update import Updater
+from llm_ttpo.training.update import Updater, mean_figures
+from llm_ttpo.turns import Toolbox, TurnSampler
+from llm_ttpo.turns.chat import ToolChat
+from llm_ttpo.turns.toolbox import EMPTY_PROMPT
 from ttpo_core.advice import advise
 
 _TRAINING, _EVALUATION = 1, 2  # keep the random streams apart
 
 
 class TTPOTrainer(ActorCriticTrainer):
-    """Tree Trajectory Policy Optimization, called like TRL's ``GRPOTrainer``. ``max_searches=0`` is plain PPO.
+    """Tree Trajectory Policy Optimization, called like TRL's ``GRPOTrainer``.
+
+    With ``max_searches=0`` it is plain PPO or, with ``credit="siblings"`` too, GRPO.
 
     ```python
     from datasets import Dataset
@@ -58,13 +66,17 @@ class TTPOTrainer(ActorCriticTrainer):
     :param optimizers: the policy's optimiser and schedule
     :param peft_config: adapters for both the policy and the critic
     :param critic: a ``Critic``, a token-classification model, or a name or folder for ``Critic.load``.
-        By default a copy of the policy under a new head.
+        By default the one in the model's folder, or else a copy of the policy under a new head.
+    :param quantization_config: for a model given by name, such as a ``BitsAndBytesConfig`` for QLoRA
+    :param tools: functions, sync or async, that the policy may call
+    :param environment_factory: builds an object whose public methods are tools, for each rollout; or a dict of such
+    :param rollout_func: not supported, since a branch must start from a prefix of our choice
     """
 
     def __init__(
         self,
         model: Any,
-        reward_funcs: RewardFunc | Sequence[RewardFunc],
+        reward_funcs: RewardFunc | Sequence[RewardFunc] | None = None,
         args: TTPOConfig | None = None,
         train_dataset: Any = None,
         eval_dataset: Any = None,
@@ -74,38 +86,48 @@ class TTPOTrainer(ActorCriticTrainer):
         optimizers: tuple[Any, Any] = (None, None),
         peft_config: PeftConfig | None = None,
         critic: Any = None,
+        *,
+        quantization_config: Any = None,
+        tools: Sequence[Callable[..., Any]] | None = None,
+        environment_factory: Any = None,
+        rollout_func: None = None,
     ):
         args = TTPOConfig() if args is None else args
         if not isinstance(args, TTPOConfig):
             raise TypeError(f"args is a {type(args).__name__}. Use TTPOConfig, which takes the same names.")
+        args.check()
+        if rollout_func is not None:
+            raise ValueError("rollout_func is not supported, as it can't go on from a prefix. Use environment_factory.")
+        if critic is not None and args.credit == "siblings":
+            raise ValueError("credit='siblings' uses no critic. Remove one of the two.")
         set_seed(args.seed)
-        policy = models.load_policy(model, args)
-        tokenizer = models.load_tokenizer(processing_class, policy, args)
+        policy = models.load_policy(model, args, quantization_config)
+        tokenizer = models.load_tokenizer(processing_class, policy, args, model)
         models.check_adapters(policy, peft_config)
-        critic = models.make_critic(critic, policy, peft_config, args)
-        critic.check_vocabulary(tokenizer)
+        if args.credit == "critic":
+            critic = models.make_critic(critic, policy, peft_config, args, model)
+            critic.check_vocabulary(tokenizer)
+        toolbox = Toolbox(tools, environment_factory) if tools or environment_factory else None
+        if train_dataset is None and environment_factory is not None and args.max_steps > 0:
+            train_dataset = [{"prompt": EMPTY_PROMPT}]  # The environment's reset writes each prompt.
 
-        template_options = args.dict_option("chat_template_kwargs")
-        limits = (context_length(policy.config, critic.model.config), args.use_vllm and args.vllm_max_model_length)
-        max_length = min(filter(None, limits), default=None)
+        configs = [policy.config] if critic is None else [policy.config, critic.model.config]
+        limits = (context_length(*configs), args.use_vllm and args.vllm_max_model_length)
+        max_length, template_options = min(filter(None, limits), default=None), args.dict_option("chat_template_kwargs")
         self.encoder = PromptEncoder(tokenizer, args.max_completion_length, max_length, template_options)
         datasets = {"train_dataset": train_dataset} | _by_name(eval_dataset, "eval_dataset")
-        chats = [check_dataset(data, name, self.encoder) for name, data in datasets.items() if data is not None]
+        chats = [
+            check_dataset(data, name, self.encoder, needs_prompts=environment_factory is None)
+            for name, data in datasets.items()
+            if data is not None
+        ]
         stops = stop_token_ids(tokenizer, policy.generation_config, any(chats))
         # So that the saved model stops where it was trained to.
         policy.generation_config.eos_token_id = list(stops) or None
-        scorer = RewardScorer(
-            reward_funcs,
-            tokenizer,
-            args.reward_weights,
-            reward_processing_classes,
-            template_options,
-            models.loading_options(args),
-            args.device,
-            args.per_device_train_batch_size,
-        )
+        self.scorer = _make_scorer(reward_funcs, reward_processing_classes, toolbox, tokenizer, args)
 
         policy = models.prepare_policy(policy, peft_config, args)
+        models.advise_on_policy(policy, args)
         super().__init__(
             critic,
             model=policy,
@@ -119,17 +141,27 @@ class TTPOTrainer(ActorCriticTrainer):
         reference = models.Reference(policy, models.starts_as_base_model(peft_config), args) if args.beta else None
         batcher = MicroBatcher(args.per_device_train_batch_size, args.pad_to_multiple_of, args.device, self.ranks)
         self.updater = Updater(args, self.accelerator, batcher, reference)
-        parts = (policy, self.accelerator, args, args.sampling(stops))
+        self.credit: Credit = SiblingCredit(args, self.ranks)
+        if critic is not None:
+            self.credit = CriticCredit(args, self.ranks, self.critic_learner, self.updater)
+        sampling = dataclasses.replace(
+            args.sampling(stops),
+            with_log_probs=args.corrects_vllm,
+            with_entropies=critic is None and args.max_searches > 0,
+        )
+        parts = (policy, self.accelerator, args, sampling)
         self.engine = VLLMEngine(*parts, tokenizer) if args.use_vllm else TransformersEngine(*parts)
-        self.scorer = scorer
-        self.sampler = RolloutSampler(
-            self.engine.generator, args.max_completion_length, scorer, critic, args.per_device_train_batch_size
+        shared = (self.engine.generator, args.max_completion_length, self.scorer, critic, batcher.size)
+        self.sampler = (
+            RolloutSampler(*shared)
+            if toolbox is None
+            else TurnSampler(*shared, toolbox=toolbox, chat=ToolChat(self.encoder, stops), args=args, ranks=self.ranks)
         )
         marker = args.branch_no_later_than
         self.branch_limit: BranchLimit | None = None if marker is None else NoLaterThan(tokenizer, marker)
         """How late a branch may start. Assign a function of the response's token ids for a rule of your own."""
         self.trees: list[TextTree] = []
-        """This rank's trees of the latest step."""
+        """This rank's trees of the latest batch."""
         self._since_last_log = Tally()
 
     def train(self, resume_from_checkpoint: Any = None, *arguments: Any, **options: Any) -> Any:
@@ -137,56 +169,64 @@ class TTPOTrainer(ActorCriticTrainer):
         return super().train(resume_from_checkpoint, *arguments, **options)
 
     def training_step(self, model: Any, inputs: Any, num_items_in_batch: Any = None) -> torch.Tensor:
-        """One update: search, then train the critic and the policy on the trees."""
-        args, ranks, stopwatch, step = self.args, self.ranks, self.sampler.stopwatch, self.state.global_step
-        # Made anew for each step, so a resumed run draws what an unbroken one would.
-        rng = np.random.default_rng([args.seed, _TRAINING, step, ranks.index])
-        tally = Tally()
+        """With a critic, search and then train on all minibatches. Without, train on one, as GRPO does."""
+        args, stopwatch, step = self.args, self.sampler.stopwatch, self.state.global_step
+        self.begin_step()
+        tally, figures = Tally(), list[dict[str, float]]()
         with stopwatch("step"):
-            self.trees = self.collect_trees(rng, tally)
-            with stopwatch("tree"):
-                trees = samples_by_tree(self.trees, ranks, args.normalize_advantage)
-                passes = [
-                    deal_minibatches(trees, args.num_mini_batches, ranks, rng) for _ in range(args.num_iterations)
-                ]
-                minibatches = [minibatch for one_pass in passes for minibatch in one_pass]
-                tally.add(tree_metrics(self.trees, ranks))
-            with stopwatch("critic_update"):
-                tally.add(self.updater.train_critic(self.critic_learner, minibatches))
-                self.critic_learner.scheduler.step()
-            figures = {}
-            if step >= args.critic_warmup_steps:
+            minibatches = self._leftovers or self._new_minibatches(model, tally)
+            count = 1 if self.critic is None else len(minibatches)
+            self._leftovers = minibatches[count:]
+            for minibatch in minibatches[:count]:
                 with stopwatch("policy_update"):
-                    samples = [sample for tree in trees for sample in tree]
-                    figures = self.updater.train_policy(model, samples, minibatches, self.step_optimizer)
+                    if figures and figures[-1]:
+                        self.step_optimizer()
+                    figures.append(self.updater.policy_gradient(model, minibatch))
                 self.engine.stale = True
-        loss = figures.pop("loss", 0.0)
-        tally.add(figures | {f"time/{phase}": seconds for phase, seconds in stopwatch.take().items()})
+            if not (figures and figures[-1]):  # The last gradient is left for `Trainer` to clip and apply.
+                self.skip_optimizer_step()
+        means, times = mean_figures(figures), stopwatch.take()
+        loss = means.pop("loss", 0.0)
+        tally.add(means | {f"time/{phase}": seconds for phase, seconds in times.items()} | {"step_time": times["step"]})
         self._since_last_log.add(self._figures(tally))
         if args.torch_empty_cache_steps and step % args.torch_empty_cache_steps == 0:
             clear_device_cache()
         return torch.tensor(loss, device=args.device)
 
+    def _new_minibatches(self, model: Any, tally: Tally) -> list[Minibatch]:
+        """Search, and train any critic. Returns what the policy is to train on."""
+        args, ranks, stopwatch, step = self.args, self.ranks, self.sampler.stopwatch, self.state.global_step
+        # Made anew for each step, so a resumed run draws what an unbroken one would.
+        rng = np.random.default_rng([args.seed, _TRAINING, step, ranks.index])
+        self.trees = self.collect_trees(rng, tally)
+        with stopwatch("tree"):
+            trees = self.credit.samples(self.trees)
+            passes = [deal_minibatches(trees, args.num_mini_batches, ranks, rng) for _ in range(args.num_iterations)]
+            minibatches = [minibatch for one_pass in passes for minibatch in one_pass]
+            tally.add(tree_metrics(self.trees, ranks, has_critic=self.critic is not None))
+        with stopwatch("critic_update"):
+            tally.add(self.credit.learn(minibatches))
+        if step < args.critic_warmup_steps:
+            return []
+        with stopwatch("policy_update"):
+            self.updater.record_old_policy(model, minibatches)
+        return minibatches
+
     def collect_trees(self, rng: np.random.Generator, tally: Tally) -> list[TextTree]:
-        """This rank's share of ``search_rounds * rollouts_per_round`` rollouts, as trees."""
-        args, sampler = self.args, self.sampler
-        forest = TextForest(args.search_settings(), self.branch_limit)
-        slots = self.ranks.share(args.rollouts_per_round or 0)
-        sampler.trainer_state = self.state
-        tokens = 0
-        with self.engine.awake(sampler.stopwatch), gathered(self.critic.model, self.accelerator):
-            for _ in range(args.search_rounds):
-                responses = forest.run_round(sampler, slots, self._take_prompts, rng)
-                self._check_reward_range([response.reward for response in responses])
-                tally.add_responses(responses)
-                tokens += sum(len(response.own_tokens) for response in responses)
-        self.state.num_input_tokens_seen += int(self.ranks.sum(tokens))
-        if forest.unscored:
+        """This rank's share of a batch of rollouts, as trees."""
+        self.sampler.trainer_state, responses = self.state, list[Response]()
+        with self.engine.awake(self.sampler.stopwatch):
+            trees = self.credit.grow(
+                Workshop(self.sampler, self._take_prompts, self.branch_limit, rng, responses.extend)
+            )
+        tally.add_responses(responses)
+        self.state.num_input_tokens_seen += int(self.ranks.sum(sum(response.steps for response in responses)))
+        if any(response.reward is None for response in responses):
             advise(
                 "Every reward function returned None for some responses. They are left out of the update, and "
                 "counted in rewards/unscored_ratio."
             )
-        return forest.trees
+        return trees
 
     def evaluate(
         self, eval_dataset: Any = None, ignore_keys: Any = None, metric_key_prefix: str = "eval"
@@ -197,14 +237,12 @@ class TTPOTrainer(ActorCriticTrainer):
             eval_dataset = _by_name(self.eval_dataset, "")[f"_{eval_dataset}"]
         if (eval_dataset := self.eval_dataset if eval_dataset is None else eval_dataset) is None:
             raise ValueError("There is nothing to evaluate on. Pass eval_dataset.")
-        if self.is_fsdp_enabled and self.critic_learner.wrapped is None:
+        if self.is_fsdp_enabled and not self._has_wrapped:
             raise ValueError("FSDP shards the policy only when training starts. Use eval_on_start=True instead.")
         self.engine.stale |= not self.is_in_train
-        sampler = RolloutSampler(
-            self.engine.generator, args.max_completion_length, self.scorer, trainer_state=self.state
-        )
+        sampler = dataclasses.replace(self.sampler, critic=None, stopwatch=Stopwatch(), trainer_state=self.state)
         metrics: dict[str, float] = {}
-        with self.engine.awake(sampler.stopwatch), self.accelerator.autocast():
+        with self.engine.awake(sampler.stopwatch):
             for prefix, dataset in _by_name(eval_dataset, metric_key_prefix).items():
                 metrics |= {f"{prefix}_{name}": value for name, value in self._evaluate_on(dataset, sampler).items()}
         self.log(metrics)
@@ -217,10 +255,17 @@ class TTPOTrainer(ActorCriticTrainer):
             logs |= self._since_last_log.means()
             logs |= {"num_tokens": self.state.num_input_tokens_seen, "num_prompts": self.prompt_stream.taken}
             self._since_last_log = Tally()
-            if self.args.log_completions and self.is_world_process_zero():
-                path = Path(str(self.args.output_dir), "trees", f"step-{self.state.global_step:06d}.jsonl")
-                log_trees(self.trees, self.processing_class, path, self.args.num_completions_to_print)
+            if self.args.log_completions:
+                self._log_completions()
         super().log(logs, start_time)
+
+    def _log_completions(self) -> None:
+        args, step = self.args, self.state.global_step
+        rows = self.ranks.concatenate(completion_rows(self.trees, self.processing_class, step))
+        if self.is_world_process_zero():
+            log_completions(rows, args, step)
+            path = Path(str(args.output_dir), "trees", f"step-{step:06d}.jsonl")
+            log_trees(self.trees, self.processing_class, path, args.num_completions_to_print)
 
     def _evaluate_on(self, dataset: Any, sampler: RolloutSampler) -> dict[str, float]:
         args, ranks, start, tally = self.args, self.ranks, time.perf_counter(), Tally()
@@ -234,25 +279,36 @@ class TTPOTrainer(ActorCriticTrainer):
     def _figures(self, tally: Tally) -> dict[str, float]:
         tally.extend(self.scorer.take_logged_metrics())
         pooled = tally.pooled(self.ranks)
-        return pooled.means() | pooled.reward_spread()
+        return pooled.means() | pooled.spreads()
 
     def _take_prompts(self, count: int) -> list[Prompt]:
         with self.sampler.stopwatch("prompts"):
             return self._encode(self.prompt_stream.take(count, self.ranks))
 
     def _encode(self, examples: list[Example]) -> list[Prompt]:
+        if isinstance(self.sampler, TurnSampler):  # It writes the prompts itself, with the tools in them.
+            return [Prompt(example, []) for example in examples]
         prompts = self.encoder.encode(examples)
         if self.args.remove_unused_columns:
             return [Prompt({"prompt": prompt.example["prompt"]}, prompt.token_ids) for prompt in prompts]
         return prompts
 
-    def _check_reward_range(self, rewards: list[float | None]) -> None:
-        for reward in rewards:
-            if self.critic.sigmoid and reward is not None and not -1e-6 <= reward <= 1 + 1e-6:
-                raise ValueError(
-                    f"A response got the reward {reward}, which a sigmoid critic can never predict. "
-                    "Scale the rewards into [0, 1], or set critic_sigmoid=False."
-                )
+
+def _make_scorer(
+    functions: Any, tokenizers: Any, toolbox: Toolbox | None, tokenizer: Any, args: TTPOConfig
+) -> RewardScorer:
+    """An environment's own reward joins the user's functions, with the weight 1."""
+    own = [] if toolbox is None else toolbox.reward_functions()
+    return RewardScorer(
+        [*as_list(functions), *own],
+        tokenizer,
+        None if args.reward_weights is None else [*args.reward_weights, *[1.0] * len(own)],
+        None if tokenizers is None else [*as_list(tokenizers), *[None] * len(own)],
+        args.dict_option("chat_template_kwargs"),
+        models.loading_options(args),
+        args.device,
+        args.per_device_train_batch_size,
+    )
 
 
 def _by_name(datasets: Any, prefix: str) -> dict[str, Any]:

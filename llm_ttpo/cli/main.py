@@ -77,10 +77,8 @@ def read_options(argv: Sequence[str]) -> tuple[str, dict[str, Any]]:
     common, data, own = field_types(CommonOptions), field_types(DataOptions), field_types(*classes)
     if command == "train":
         from llm_ttpo import TTPOConfig
-        from llm_ttpo.training.refusals import refuse_grpo_options
 
         flags |= _loose_flags(rest)
-        refuse_grpo_options(TTPOConfig, {**flags, **_mapping(sections["train"])})
         own = {name: hint for name, hint in field_types(TTPOConfig).items() if name not in common} | own
     elif rest:
         raise unknown_option(rest[0], [f"--{name}" for name in common | data | own if name not in unused], command)

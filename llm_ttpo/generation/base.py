@@ -16,6 +16,8 @@ class Sampling:
     :param temperature: 0 takes the most likely token
     :param top_p: 1 keeps every token
     :param top_k: 0 keeps every token
+    :param with_log_probs: return `Draw` objects that have each token's log-probability
+    :param with_entropies: and the entropy before each
     """
 
     stop_token_ids: tuple[int, ...] = ()
@@ -24,6 +26,13 @@ class Sampling:
     top_k: int = 0
     min_p: float | None = None
     repetition_penalty: float = 1.0
+    with_log_probs: bool = False
+    with_entropies: bool = False
+
+    @property
+    def is_truncated(self) -> bool:
+        """Whether tokens come from another distribution than the policy's at this temperature."""
+        return bool(self.top_p < 1 or self.top_k or self.min_p or self.repetition_penalty != 1)
 
     def __post_init__(self) -> None:
         if not is_number_in(self.temperature, 0, math.inf):
@@ -44,6 +53,13 @@ class Request(NamedTuple):
     """At least 1."""
     seed: int
     """The same list of requests gives the same tokens. No global random state is read."""
+
+
+class Draw(list[int]):
+    """New tokens, and what `Sampling` asked to know of each."""
+
+    log_probs: list[float] | None = None
+    entropies: list[float] | None = None
 
 
 class Generator(Protocol):

@@ -1,7 +1,8 @@
 """Generation with the transformers model itself."""
 
 import inspect
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -15,7 +16,7 @@ from transformers import (
 )
 
 from llm_ttpo.batching import group_by_length
-from llm_ttpo.generation.base import Request, Sampling
+from llm_ttpo.generation.base import Draw, Request, Sampling
 from llm_ttpo.modules import without_adapters
 
 
@@ -28,10 +29,13 @@ class TransformersGenerator:
     :param model: a causal language model, with or without PEFT adapters
     :param sampling: how tokens are drawn
     :param batch_size: the most rows in one batch, or None for no limit
+    :param precision: gives the context to run the model in, such as autocast
     """
 
-    def __init__(self, model: Any, sampling: Sampling, batch_size: int | None = None):
-        self.model = model
+    def __init__(
+        self, model: Any, sampling: Sampling, batch_size: int | None = None, precision: Callable[[], Any] = nullcontext
+    ):
+        self.model, self._precision = model, precision
         self.sampling = sampling
         self.batch_size = batch_size
         self._processors = _logits_processors(sampling)
@@ -64,11 +68,16 @@ class TransformersGenerator:
         rng = torch.Generator(device).manual_seed(requests[0].seed)
         history, mask = _pad_left([request.token_ids for request in requests], device)
         inputs, positions, cache = history, (mask.cumsum(1) - 1).clamp(min=0), None
-        results: list[list[int]] = [[] for _ in requests]
+        results: list[Any] = [Draw() for _ in requests]
         running = list(range(len(requests)))
         while True:
-            logits, cache = self._forward(inputs, mask, positions, cache)
-            inputs = self._draw(self._processors(history, logits), rng)
+            with self._precision():
+                logits, cache = self._forward(inputs, mask, positions, cache)
+            inputs = self._draw(scores := self._processors(history, logits), rng)
+            if self.sampling.with_entropies:
+                entropies = torch.special.entr(scores.softmax(dim=-1)).sum(dim=-1)
+                for index, entropy in zip(running, entropies.tolist(), strict=True):
+                    vars(results[index]).setdefault("entropies", []).append(entropy)
             keep = []
             for row, (index, token) in enumerate(zip(running, inputs[:, 0].tolist(), strict=True)):
                 results[index].append(token)

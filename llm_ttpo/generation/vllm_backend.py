@@ -1,15 +1,39 @@
 """Generation with vLLM, in this process or on a server. vLLM is imported only when one of these is used."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Self
 
-from llm_ttpo.generation.base import Request, Sampling
+from llm_ttpo.generation.base import Draw, Request, Sampling
 from llm_ttpo.trl_parts import vllm_client_class
 from ttpo_core.extras import require
 
 # The most requests that wait at the server at once. vLLM batches up to 1,024 sequences by default.
 SERVER_CONCURRENCY = 512
+# vLLM gives only the likeliest tokens' probabilities. An entropy is of these, with all others as one more.
+ENTROPY_TOKENS = 5
+
+
+def _wanted_log_probs(sampling: Sampling) -> int | None:
+    return ENTROPY_TOKENS if sampling.with_entropies else 0 if sampling.with_log_probs else None
+
+
+def _draw_of(tokens: Iterable[int], tables: list[dict[int, float | None]] | None) -> Draw:
+    """:param tables: for each token, the log-probabilities of it and of the likeliest ones"""
+    draw = Draw(tokens)
+    if tables is not None:
+        known = [
+            {token: each for token, each in table.items() if each is not None and each == each} for table in tables
+        ]
+        draw.log_probs = [table.get(token, math.nan) for token, table in zip(draw, known, strict=True)]
+        draw.entropies = [_entropy(sorted(table.values())[-ENTROPY_TOKENS:]) for table in known]
+    return draw
+
+
+def _entropy(log_probs: list[float]) -> float:
+    chances = [math.exp(each) for each in log_probs]
+    return -sum(chance * math.log(chance) for chance in (*chances, 1 - sum(chances)) if chance > 0)
 
 
 def _sampling_arguments(sampling: Sampling, request: Request, extra: Mapping[str, Any]) -> dict[str, Any]:
@@ -54,8 +78,16 @@ class VLLMGenerator:
             return []
         prompts = [{"prompt_token_ids": request.token_ids} for request in requests]
         extra = {"detokenize": "stop" in self.generation_kwargs, **self.generation_kwargs}
+        if (wanted := _wanted_log_probs(self.sampling)) is not None:
+            extra["logprobs"] = wanted
         parameters = [SamplingParams(**_sampling_arguments(self.sampling, request, extra)) for request in requests]
-        return [list(result.outputs[0].token_ids) for result in self.llm.generate(prompts, parameters, use_tqdm=False)]
+        draws: list[list[int]] = []
+        for result in self.llm.generate(prompts, parameters, use_tqdm=False):
+            output, tables = result.outputs[0], None
+            if wanted is not None:
+                tables = [{token: each.logprob for token, each in table.items()} for table in output.logprobs]
+            draws.append(_draw_of(output.token_ids, tables))
+        return draws
 
 
 class VLLMServerGenerator:
@@ -88,5 +120,9 @@ class VLLMServerGenerator:
 
     def _call(self, request: Request) -> list[int]:
         arguments = _sampling_arguments(self.sampling, request, self.generation_kwargs)
-        reply = self.client.generate([request.token_ids], logprobs=None, generation_kwargs=arguments)
-        return list(reply["completion_ids"][0])
+        wanted, tables = _wanted_log_probs(self.sampling), None
+        reply = self.client.generate([request.token_ids], logprobs=wanted, generation_kwargs=arguments)
+        if wanted is not None:
+            columns = zip(reply["logprob_token_ids"][0], reply["logprobs"][0], strict=True)
+            tables = [dict(zip(tokens, log_probs, strict=True)) for tokens, log_probs in columns]
+        return _draw_of(reply["completion_ids"][0], tables)

@@ -19,7 +19,8 @@ class TransformersEngine:
     """The policy generates by itself, so there is nothing to keep in step."""
 
     def __init__(self, policy: Any, accelerator: Accelerator, args: TTPOConfig, sampling: Sampling):
-        self.generator: Generator = TransformersGenerator(policy, sampling, args.per_device_generation_batch_size)
+        rows = args.per_device_generation_batch_size
+        self.generator: Generator = TransformersGenerator(policy, sampling, rows, accelerator.autocast)
         self.stale = True
         self._policy = policy
         self._accelerator = accelerator

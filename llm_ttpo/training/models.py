@@ -6,13 +6,15 @@ from typing import Any
 import torch
 from peft import PeftConfig, get_peft_model
 from peft.tuners.tuners_utils import BaseTunerLayer
-from transformers import AutoTokenizer, PreTrainedTokenizerBase
+from transformers import AutoTokenizer, PreTrainedTokenizerBase, ProcessorMixin
 
 from llm_ttpo.batching import Batch
 from llm_ttpo.config import TTPOConfig
-from llm_ttpo.critic import Critic
+from llm_ttpo.critic import Critic, saved_critic_folder
+from llm_ttpo.loading import load_language_model, trained_without_a_critic
 from llm_ttpo.modules import disable_dropout, has_adapters, plain_copy, without_adapters
-from llm_ttpo.trl_parts import add_fused_lm_head, create_model_from_path
+from llm_ttpo.trl_parts import add_fused_lm_head
+from ttpo_core.advice import advise
 
 
 def loading_options(args: TTPOConfig, for_policy: bool = False) -> dict[str, Any]:
@@ -24,22 +26,35 @@ def loading_options(args: TTPOConfig, for_policy: bool = False) -> dict[str, Any
     return options
 
 
-def load_policy(model: Any, args: TTPOConfig) -> Any:
+def load_policy(model: Any, args: TTPOConfig, quantization_config: Any = None) -> Any:
+    options = loading_options(args, for_policy=True)
+    if quantization_config is not None and "quantization_config" in options:
+        raise ValueError("quantization_config is given to the trainer and in model_init_kwargs. Keep one.")
+    if quantization_config is not None:
+        options["quantization_config"] = quantization_config
     if isinstance(model, str | os.PathLike):
-        model = create_model_from_path(str(model), **loading_options(args, for_policy=True))
-    elif args.model_init_kwargs:
-        raise ValueError("model_init_kwargs has no effect on a model that is loaded. Pass its name, or remove them.")
+        model = load_language_model(str(model), **options)
+    elif args.model_init_kwargs or quantization_config is not None:
+        name = "model_init_kwargs" if args.model_init_kwargs else "quantization_config"
+        raise ValueError(f"{name} has no effect on a model that is loaded. Pass the model's name, or remove it.")
     if not hasattr(model, "generate") or model.config.is_encoder_decoder or model.get_output_embeddings() is None:
         raise ValueError(f"A {type(model).__name__} can't be the policy. Use a model from AutoModelForCausalLM.")
     return model
 
 
-def load_tokenizer(processing_class: Any, policy: Any, args: TTPOConfig) -> Any:
+def load_tokenizer(processing_class: Any, policy: Any, args: TTPOConfig, source: Any = None) -> Any:
+    """:param source: where the policy came from. A folder of adapters may have a tokenizer of its own."""
+    if isinstance(processing_class, ProcessorMixin) and hasattr(processing_class, "tokenizer"):
+        template, processing_class = processing_class.chat_template, processing_class.tokenizer
+        processing_class.chat_template = processing_class.chat_template or template
     if processing_class is None:
         if not policy.config.name_or_path:
             raise ValueError("The model was built in memory and names no tokenizer. Pass one as processing_class.")
         revision = args.dict_option("model_init_kwargs").get("revision")
-        name = policy.config.name_or_path
+        has_own = isinstance(source, str | os.PathLike) and os.path.isfile(
+            os.path.join(source, "tokenizer_config.json")
+        )
+        name = source if has_own else policy.config.name_or_path
         processing_class = AutoTokenizer.from_pretrained(
             name, revision=revision, trust_remote_code=args.trust_remote_code
         )
@@ -52,19 +67,41 @@ def load_tokenizer(processing_class: Any, policy: Any, args: TTPOConfig) -> Any:
     return processing_class
 
 
-def make_critic(critic: Any, policy: Any, peft_config: PeftConfig | None, args: TTPOConfig) -> Critic:
-    """Call this before adapters are added to the policy, which changes it in place."""
+def make_critic(critic: Any, policy: Any, peft_config: PeftConfig | None, args: TTPOConfig, source: Any) -> Critic:
+    """Call this before adapters are added to the policy, which changes it in place.
+
+    :param source: what the user gave as the model
+    """
+    folder = source if isinstance(source, str | os.PathLike) else policy.name_or_path
+    if critic is None and folder and saved_critic_folder(folder) and not trained_without_a_critic(folder):
+        critic = folder
     if critic is None:
         critic = Critic.from_policy(policy, args.critic_sigmoid)
     elif isinstance(critic, str | os.PathLike):
-        critic = Critic.load(critic, args.critic_sigmoid or None, new_head=True, **loading_options(args))
+        options = loading_options(args)
+        if critic == folder and getattr(policy, "is_quantized", False):
+            options["quantization_config"] = policy.config.quantization_config
+        critic = Critic.load(critic, args.critic_sigmoid or None, new_head=True, **options)
     elif not isinstance(critic, Critic):
         critic = Critic(critic, args.critic_sigmoid)
     elif args.critic_sigmoid and not critic.sigmoid:
         raise ValueError("critic_sigmoid=True, but the given Critic has no sigmoid. Use Critic(model, sigmoid=True).")
     if peft_config is not None and not has_adapters(critic.model):
         critic.add_adapters(peft_config)
+    critic.train_in_float32()
     return critic
+
+
+def advise_on_policy(policy: Any, args: TTPOConfig) -> None:
+    halves = {str(each.dtype) for each in policy.parameters() if each.requires_grad and each.element_size() == 2}
+    if halves:
+        advise(
+            f"The policy trains weights in {halves.pop()}, which rounds most small updates away. Load it with "
+            "dtype='float32' and set bf16=True, or train adapters."
+        )
+    text_config = policy.config.get_text_config()
+    if getattr(text_config, "router_aux_loss_coef", 0) and getattr(args, "router_aux_loss_coef", 0) is None:
+        advise("Unlike GRPO, TTPO adds no loss to balance this model's experts. router_aux_loss_coef=0 accepts that.")
 
 
 def check_adapters(policy: Any, peft_config: PeftConfig | None) -> None:
@@ -106,12 +143,17 @@ class Reference:
     def __init__(self, policy: Any, new_adapters: bool, args: TTPOConfig):
         self._policy = policy
         self.copy = None
+        self._has_run = False
         if not new_adapters:
             self.copy = prepare_policy(plain_copy(policy), None, args).requires_grad_(False).eval().to(args.device)
 
     def log_probs(self, batch: Batch) -> torch.Tensor:
         if self.copy is not None:
             return token_log_probs(self.copy, batch)[0]
+        if not self._has_run:
+            # FSDP settles in its first pass which weights train, and adapters are frozen while they are off.
+            self._has_run = True
+            self._policy(input_ids=batch.input_ids[:1, :1], use_cache=False)
         with self._policy.disable_adapter():
             return token_log_probs(self._policy, batch)[0]
 

@@ -14,14 +14,19 @@ def is_streaming(dataset: Any) -> bool:
     return not ((isinstance(dataset, Sized) and hasattr(dataset, "select")) or isinstance(dataset, list | tuple))
 
 
-def check_dataset(dataset: Any, name: str, encoder: PromptEncoder) -> bool:
-    """Check the prompts before any work is done (of a stream, the first). Returns whether they are conversational."""
+def check_dataset(dataset: Any, name: str, encoder: PromptEncoder, needs_prompts: bool = True) -> bool:
+    """Check the prompts before any work is done (of a stream, the first). Returns whether they are conversational.
+
+    :param needs_prompts: False where an environment may write them
+    """
     if isinstance(dataset, Mapping):
         raise ValueError(f"{name} has the splits {list(dataset)}. Pass one of them, such as dataset['train'].")
     first = next(iter(dataset), None)
     if not isinstance(first, Mapping):
         found = "is empty" if first is None else f"yields {type(first).__name__}, not rows"
         raise ValueError(f"{name} {found}. Give a datasets.Dataset or IterableDataset with a 'prompt' column.")
+    if not needs_prompts and "prompt" not in first:
+        return True
     check_has_prompt(first, name)
     if not is_streaming(dataset):
         prompts = dataset["prompt"] if hasattr(dataset, "select") else (row.get("prompt") for row in dataset)

@@ -4,21 +4,11 @@ from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
 
+import torch
 from transformers import TrainingArguments
 
-_GRPO_REMEDIES = {
-    "generation_batch_size": "use rollouts_per_round and search_rounds",
-    "steps_per_generation": "use num_mini_batches",
-    "loss_type": "the loss is always PPO's clipped one, averaged over tokens like 'dapo'",
-    "scale_rewards": "advantages come from the critic; see normalize_advantage",
-    "disable_dropout": "dropout is always off",
-    "mask_truncated_completions": "a truncated response keeps its reward; return None for it to leave it out",
-    "vllm_importance_sampling_correction": "old log-probabilities are recomputed, with no further correction",
-    "use_bias_correction_kl": "the KL term always has this correction",
-}
+from ttpo_core.advice import advise
 
-_NO_LOADER = "prompts are read in the training process, without a data loader"
-_NO_PREDICTIONS = "evaluation reports rewards, and gathers no predictions"
 _TRAINER_REASONS = {
     "auto_find_batch_size": "set per_device_train_batch_size, which never changes the gradient",
     "deepspeed": "shard with FSDP2 instead",
@@ -26,27 +16,12 @@ _TRAINER_REASONS = {
     "use_liger_kernel": "use model_init_kwargs={'use_kernels': True}",
     "neftune_noise_alpha": "noise would make the update off-policy",
     "label_smoothing_factor": "there are no labels",
-    "label_names": "there are no labels",
     "average_tokens_across_devices": "losses are always averaged over all ranks",
     "include_num_input_tokens_seen": "num_tokens is always logged",
     "train_sampling_strategy": "use shuffle_dataset; rows are always grouped by length",
     "bf16_full_eval": "evaluation samples at the precision of training",
     "fp16_full_eval": "evaluation samples at the precision of training",
-    **dict.fromkeys(("dataloader_num_workers", "dataloader_drop_last", "dataloader_prefetch_factor"), _NO_LOADER),
-    **dict.fromkeys(("eval_accumulation_steps", "batch_eval_metrics", "prediction_loss_only"), _NO_PREDICTIONS),
 }
-
-
-def refuse_grpo_options(config_class: Any, options: Mapping[str, Any]) -> None:
-    """Called before the dataclass's ``__init__``, whose own error would name one option and no remedy."""
-    unknown = options.keys() - {field.name for field in fields(config_class)}
-    if not unknown:
-        return
-    from trl import GRPOConfig
-
-    if of_grpo := sorted(unknown & {field.name for field in fields(GRPOConfig)}):
-        listed = ", ".join(f"{name} ({_GRPO_REMEDIES[name]})" if name in _GRPO_REMEDIES else name for name in of_grpo)
-        raise ValueError(f"TTPOConfig doesn't support these GRPOConfig options: {listed}. Remove them.")
 
 
 def refuse_trainer_options(args: Any) -> None:
@@ -82,11 +57,13 @@ def refuse_launch(trainer: Any) -> None:
     args = trainer.args
     if trainer.is_deepspeed_enabled:
         raise ValueError("DeepSpeed is not supported. Shard with FSDP2: see examples/accelerate/fsdp2.yaml.")
-    if trainer.is_model_parallel or args.n_gpu > 1:
+    if trainer.is_model_parallel:
         raise ValueError(
             "One process drives one GPU. Start one for each with `accelerate launch` or `torchrun` and remove any "
             "device_map, or choose a GPU with CUDA_VISIBLE_DEVICES."
         )
+    if args.n_gpu and args.world_size == 1 and (count := torch.cuda.device_count()) > 1:
+        advise(f"TTPO trains on one of this machine's {count} GPUs. To use all, start it with `accelerate launch`.")
     if not trainer.is_fsdp_enabled:
         return
     plugin = trainer.accelerator.state.fsdp_plugin

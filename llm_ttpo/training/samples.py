@@ -10,15 +10,16 @@ import torch
 from llm_ttpo.batching import Batch, Row, collate, group_by_length
 from llm_ttpo.text_forest import TextTree
 from llm_ttpo.training.ranks import Ranks
-from ttpo_core import whiten
+from ttpo_core import Tree, whiten
 
 
 @dataclass
 class Sample:
-    """One rollout. Each column has a number for each of its own tokens."""
+    """One rollout. Each column has a number for each token that it drew."""
 
     row: Row
     columns: dict[str, np.ndarray]
+    is_root: bool = False
 
 
 class Minibatch(NamedTuple):
@@ -37,23 +38,59 @@ class MicroBatch(NamedTuple):
     is_last: bool
 
 
-_COLUMNS = ("weights", "advantages", "returns", "old_values", "old_log_probs", "reference_log_probs")
+_TREE_COLUMNS = ("weights", "advantages", "returns", "old_values")
+_COLUMNS = (*_TREE_COLUMNS, "kept_weights", "length_weights", "loss_weights")
+_COLUMNS += ("old_log_probs", "reference_log_probs", "sampling_log_probs")
 
 
-def samples_by_tree(trees: Sequence[TextTree], ranks: Ranks, normalize_advantage: bool) -> list[list[Sample]]:
-    """The samples of each tree, with advantages whitened over all ranks if asked."""
-    grouped = [[_sample(tree, index) for index in range(len(tree.responses))] for tree in trees]
+def samples_by_tree(
+    trees: Sequence[TextTree],
+    ranks: Ranks,
+    normalize_advantage: bool,
+    mask_truncated: bool = False,
+    by_length: bool = False,
+) -> list[list[Sample]]:
+    """The samples of each tree, with advantages whitened over all ranks if asked.
+
+    The column ``kept_weights`` is W for the policy's loss.
+
+    :param mask_truncated: take out of it the share of the responses that reached the length limit
+    :param by_length: add ``length_weights``, in which each response's share is divided by its length
+    """
+    grouped = [_samples(tree, mask_truncated, by_length) for tree in trees]
     if normalize_advantage:
         samples = [sample for group in grouped for sample in group]
-        advantages, weights = joined(samples, "advantages"), joined(samples, "weights")
+        advantages, weights = joined(samples, "advantages"), joined(samples, "kept_weights")
         store(samples, "advantages", whiten(advantages, weights, lambda terms: ranks.sum(terms.sum())))
     return grouped
 
 
-def _sample(text_tree: TextTree, index: int) -> Sample:
-    tree = text_tree.tree
-    columns = (tree.weights(index), tree.advantages(index), tree.returns(index), tree.values(index))
-    return Sample(text_tree.responses[index].row, dict(zip(_COLUMNS, columns, strict=False)))
+def _samples(text_tree: TextTree, mask_truncated: bool, by_length: bool) -> list[Sample]:
+    tree, samples = text_tree.tree, []
+    for index, response in enumerate(text_tree.responses):
+        arrays = (tree.weights(index), tree.advantages(index), tree.returns(index), tree.values(index))
+        columns = dict(zip(_TREE_COLUMNS, arrays, strict=True)) | {"kept_weights": arrays[0]}
+        if response.log_probs is not None:
+            columns["sampling_log_probs"] = np.asarray(response.log_probs)
+        samples.append(Sample(response.row, columns, is_root=index == 0))
+    if mask_truncated or by_length:
+        # A token stands for all the responses that pass through it, each with the weight of its last token.
+        shares = np.array([sample.columns["weights"][-1] for sample in samples])
+        shares *= [not (mask_truncated and response.truncated) for response in text_tree.responses]
+        lengths = [tree.depth(index, sample.row.steps) for index, sample in enumerate(samples)]
+        for name, of_leaves in (("kept_weights", shares), ("length_weights", shares / lengths)):
+            for sample, sums in zip(samples, _sums_over_leaves(tree, of_leaves), strict=True):
+                sample.columns[name] = sums
+    return samples
+
+
+def _sums_over_leaves(tree: Tree, numbers: np.ndarray) -> list[np.ndarray]:
+    """For each step of each rollout, the sum of the numbers of the rollouts whose paths hold it."""
+    sums = [np.zeros(len(tree.rewards(index))) for index in range(len(tree))]
+    for leaf, number in enumerate(numbers):
+        for rollout, start, stop in tree.path_to(leaf):
+            sums[rollout][start:stop] += number
+    return sums
 
 
 def joined(samples: Sequence[Sample], column: str) -> np.ndarray:
@@ -64,7 +101,7 @@ def store(samples: Sequence[Sample], column: str, flat: np.ndarray) -> None:
     """The reverse of ``joined``."""
     start = 0
     for sample in samples:
-        sample.columns[column] = flat[start : (start := start + len(sample.row.tokens))]
+        sample.columns[column] = flat[start : (start := start + sample.row.steps)]
 
 
 def deal_minibatches(trees: list[list[Sample]], count: int, ranks: Ranks, rng: np.random.Generator) -> list[Minibatch]:

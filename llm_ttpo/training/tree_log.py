@@ -7,6 +7,7 @@ from typing import Any
 
 from tqdm.auto import tqdm
 
+from llm_ttpo.rollouts import Response
 from llm_ttpo.text_forest import TextTree
 
 _PRINTED_CHARACTERS = 300
@@ -29,15 +30,32 @@ def tree_record(tree: TextTree, tokenizer: Any) -> dict[str, Any]:
                 "extras": response.extras,
             }
         )
+        if response.turns:
+            rollouts[-1]["turns"] = _turns(response, tokenizer)
     return {"prompt": tokenizer.decode(tree.prompt.token_ids), "rollouts": rollouts}
+
+
+def _turns(response: Response, tokenizer: Any) -> list[dict[str, Any]]:
+    """This rollout's own part of each turn."""
+    turns, start = [], response.start
+    for turn in (turn for turn in response.turns if turn.end > response.start):
+        replies = [{"tool": reply.name, "text": reply.text} for reply in turn.replies]
+        turns.append({"text": tokenizer.decode(response.token_ids[start : turn.stop]), "replies": replies})
+        start = turn.end
+    return turns
 
 
 def format_tree(record: dict[str, Any]) -> str:
     lines = [f"prompt {_quoted(record['prompt'])}"]
     for index, rollout in enumerate(record["rollouts"]):
         origin = "first" if rollout["parent"] is None else f"from #{rollout['parent']} at token {rollout['start']}"
-        figures = f"value {rollout['first_value']:.2f}, reward {rollout['reward']:.2f}"
-        lines.append(f"  #{index} {origin}, {figures}: {_quoted(rollout['text'])}")
+        reward = "none" if rollout["reward"] is None else f"{rollout['reward']:.2f}"
+        lines.append(f"  #{index} {origin}, value {rollout['first_value']:.2f}, reward {reward}:")
+        if "turns" not in rollout:
+            lines[-1] += f" {_quoted(rollout['text'])}"
+        for turn in rollout.get("turns", ()):
+            lines.append(f"      policy {_quoted(turn['text'])}")
+            lines += [f"      tool {_quoted(reply['tool'])} {_quoted(reply['text'])}" for reply in turn["replies"]]
     return "\n".join(lines)
 
 

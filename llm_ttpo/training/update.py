@@ -1,6 +1,6 @@
-"""PPO's update of the policy and the critic, with branch weights."""
+"""The backward passes of the policy and the critic."""
 
-from collections import defaultdict
+import math
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
@@ -12,11 +12,10 @@ from accelerate import Accelerator
 from llm_ttpo.config import TTPOConfig
 from llm_ttpo.training.critic_learner import CriticLearner
 from llm_ttpo.training.models import Reference, token_log_probs
+from llm_ttpo.training.policy_loss import Terms, is_extreme, policy_terms, weigh_tokens
 from llm_ttpo.training.samples import MicroBatch, MicroBatcher, Minibatch, Sample, store
-from ttpo_core import clipped_policy_loss, clipped_value_loss, weighted_mean
-
-Terms = dict[str, torch.Tensor]
-"""A ``"loss"``, and other weighted means to log."""
+from ttpo_core import clipped_value_loss
+from ttpo_core.advice import advise
 
 
 @dataclass
@@ -39,57 +38,32 @@ class Updater:
         figures = []
         for minibatch in minibatches:
             figures.append(self._backward(learner.wrapped, minibatch, terms) | learner.step())
-        return {f"critic/{name}": value for name, value in _means(figures).items()}
+        return {f"critic/{name}": value for name, value in mean_figures(figures).items()}
 
-    def train_policy(
-        self, policy: Any, samples: Sequence[Sample], minibatches: Sequence[Minibatch], step: Callable[[], None]
-    ) -> dict[str, float]:
-        """Call ``step`` between minibatches. The last one's gradient stays, for ``Trainer`` to clip and apply."""
+    def record_old_policy(self, policy: Any, minibatches: Sequence[Minibatch]) -> None:
+        """Call it before the first optimiser step on these minibatches."""
+        samples = list({id(sample): sample for minibatch in minibatches for sample in minibatch.samples}.values())
         # With one minibatch the policy is still the old one when it is read, which saves a pass.
-        on_policy = len(minibatches) == 1
-        if not on_policy:
+        if len(minibatches) > 1:
             unwrapped = self.accelerator.unwrap_model(policy)
             self._record(samples, "old_log_probs", lambda batch: token_log_probs(unwrapped, batch)[0])
         if self.reference is not None:
             self._record(samples, "reference_log_probs", self.reference.log_probs)
 
+    def policy_gradient(self, policy: Any, minibatch: Minibatch) -> dict[str, float]:
+        """Leave the minibatch's gradient in the policy. Returns no figures if it has no token to train on."""
+
         def terms(micro: MicroBatch, normalizer: float) -> Terms:
-            return self._policy_terms(*token_log_probs(policy, micro.batch), micro.columns, on_policy, normalizer)
+            return policy_terms(*token_log_probs(policy, micro.batch), micro, normalizer, self.args)
 
-        figures: list[dict[str, float]] = []
-        for minibatch in minibatches:
-            if figures:
-                step()
-            figures.append(self._backward(policy, minibatch, terms))
-        return _means(figures)
-
-    def _policy_terms(
-        self, log_probs: torch.Tensor, entropy: torch.Tensor, columns: Terms, on_policy: bool, normalizer: float
-    ) -> Terms:
-        args, weights, advantages = self.args, columns["weights"], columns["advantages"]
-        old = log_probs.detach() if on_policy else columns["old_log_probs"]
-        high = args.epsilon if args.epsilon_high is None else args.epsilon_high
-        ratio = (log_probs - old).exp()
-        clipped = torch.where(advantages > 0, ratio > 1 + high, ratio < 1 - args.epsilon)
-        terms = {
-            "loss": clipped_policy_loss(log_probs, old, advantages, weights, args.epsilon, high, normalizer),
-            "entropy": weighted_mean(entropy, weights, normalizer),
-            "clip_ratio/region_mean": weighted_mean(clipped.float(), weights, normalizer),
-        }
-        if args.entropy_coef:
-            terms["loss"] = terms["loss"] - args.entropy_coef * terms["entropy"]
-        if self.reference is not None:
-            # TRL's estimator. The ratio makes its gradient that of KL(policy || reference) at each state.
-            gap = columns["reference_log_probs"] - log_probs
-            terms["kl"] = weighted_mean(ratio * (gap.exp() - gap - 1), weights, normalizer)
-            terms["loss"] = terms["loss"] + args.beta * terms["kl"]
-        return terms
+        normalizer = weigh_tokens(minibatch, self.args, self.micro_batches.ranks)
+        return self._backward(policy, Minibatch(minibatch.samples, normalizer), terms) if normalizer else {}
 
     def _backward(
         self, model: Any, minibatch: Minibatch, terms_of: Callable[[MicroBatch, float], Terms]
     ) -> dict[str, float]:
         model.train()
-        totals: dict[str, Any] = defaultdict(float)
+        parts: dict[str, list[torch.Tensor]] = {}
         for micro in self.micro_batches(minibatch.samples):
             # Putting off the exchange under FSDP would keep whole gradients on every rank.
             exchange_now = micro.is_last or self.accelerator.is_fsdp2
@@ -97,8 +71,29 @@ class Updater:
                 terms = terms_of(micro, minibatch.normalizer)
                 self.accelerator.backward(terms["loss"])
             for name, term in terms.items():
-                totals[name] += term.detach()
-        return {name: float(total) for name, total in totals.items()}
+                parts.setdefault(name, []).append(term.detach())
+        if self._drop_gradient_unless_finite(model):
+            return {"skipped_ratio": 1.0}
+        totals = {name: float(sum(terms)) for name, terms in parts.items() if not is_extreme(name)}
+        extremes = {name: list(map(float, terms)) for name, terms in parts.items() if is_extreme(name)}
+        for of_rank in self.micro_batches.ranks.gather(extremes):
+            for name, figures in of_rank.items():
+                totals[name] = (min if name.endswith("min") else max)([*figures, totals.get(name, figures[0])])
+        return totals | {"skipped_ratio": 0.0}
+
+    def _drop_gradient_unless_finite(self, model: Any) -> bool:
+        """Clipping would turn one infinity into NaN everywhere. An optimiser leaves a weight with no gradient alone."""
+        if self.accelerator.scaler is not None:  # fp16's scaler skips such a step itself, and has to see it.
+            return False
+        norm: Any = torch.nn.utils.get_total_norm([each.grad for each in model.parameters() if each.grad is not None])
+        if math.isfinite(norm.full_tensor() if hasattr(norm, "full_tensor") else norm):
+            return False
+        model.zero_grad(set_to_none=True)
+        advise(
+            "A gradient was not finite, so its optimiser step was skipped. If skipped_ratio stays above 0 in the logs, "
+            "lower the learning rate or raise the temperature."
+        )
+        return True
 
     @torch.no_grad()
     def _record(self, samples: Sequence[Sample], column: str, compute: Callable[[Any], torch.Tensor]) -> None:
@@ -107,5 +102,8 @@ class Updater:
                 store(micro.samples, column, compute(micro.batch).cpu().numpy())
 
 
-def _means(figures: Sequence[dict[str, float]]) -> dict[str, float]:
-    return {name: sum(each[name] for each in figures) / len(figures) for name in (figures[0] if figures else ())}
+def mean_figures(figures: Sequence[dict[str, float]]) -> dict[str, float]:
+    """Each figure's mean over the minibatches that have it."""
+    names = dict.fromkeys(name for each in figures for name in each)
+    columns = {name: [each[name] for each in figures if name in each] for name in names}
+    return {name: sum(column) / len(column) for name, column in columns.items()}

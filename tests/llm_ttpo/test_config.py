@@ -9,6 +9,7 @@ from trl import GRPOConfig, TrlParser
 
 import llm_ttpo
 from llm_ttpo import TTPOConfig
+from llm_ttpo.grpo_options import CANNOT_CHANGE_THE_RESULT, ONLY_THE_DEFAULT, borrowed_defaults
 
 
 def defaults_of(config_class):
@@ -23,16 +24,47 @@ def test_the_defaults_are_the_papers_and_run_on_a_cpu():
     assert args.gradient_checkpointing and not TTPOConfig("out", use_cpu=True).bf16
 
 
-def test_each_grpo_option_is_ours_with_its_default_or_is_refused_by_name():
+def test_every_option_of_grpo_is_a_field_and_has_been_classed():
     ours, grpo = defaults_of(TTPOConfig), defaults_of(GRPOConfig)
-    differing = {name for name in grpo.keys() & ours.keys() if grpo[name] != ours[name]}
-    assert differing == {"num_generations", "pad_to_multiple_of", "num_completions_to_print", "vllm_server_host"}
-    assert {"loss_type", "scale_rewards"} < grpo.keys() - ours.keys()
-    for name in grpo.keys() - ours.keys():
-        with pytest.raises(ValueError, match=f"doesn't support these GRPOConfig options: {name}"):
-            TTPOConfig("out", **{name: grpo[name]})
+    differing = {"num_generations", "pad_to_multiple_of", "num_completions_to_print", "vllm_server_host"}
+    assert {name for name in grpo if grpo[name] != ours[name]} <= differing | {"vllm_importance_sampling_correction"}
+    assert borrowed_defaults(TTPOConfig).keys() - {*CANNOT_CHANGE_THE_RESULT, *ONLY_THE_DEFAULT} == set()
     with pytest.raises(TypeError, match="no_such_option"):
         TTPOConfig("out", no_such_option=1)
+
+
+def test_grpos_own_defaults_and_options_without_effect_are_accepted():
+    own = {name: value for name, value in defaults_of(GRPOConfig).items() if name not in defaults_of(TrainingArguments)}
+    harmless = {"dataloader_num_workers": 2, "disable_dropout": True, "cache_implementation": "static"}
+    assert TTPOConfig("out", **own | harmless).rollouts_per_round == 8
+
+
+@pytest.mark.parametrize("name", sorted(ONLY_THE_DEFAULT.keys() & defaults_of(GRPOConfig).keys()))
+def test_another_value_than_we_follow_is_refused_by_name_however_it_comes(name, tmp_path):
+    value = True if defaults_of(GRPOConfig)[name] is False else 0.5
+    (tmp_path / "run.yaml").write_text(f"output_dir: out\n{name}: {value}\n")
+    later = TTPOConfig("out")
+    setattr(later, name, value)
+    parse = TrlParser(TTPOConfig).parse_args_and_config
+    for way in (
+        lambda: TTPOConfig("out", **{name: value}),
+        lambda: parse(["--config", str(tmp_path / "run.yaml")], fail_with_unknown_args=False),
+        lambda: llm_ttpo.TTPOTrainer("no model is loaded", len, later),
+    ):
+        with pytest.raises(ValueError, match=f"GRPOConfig options: {name}={value}"):
+            way()
+
+
+@pytest.mark.parametrize("options", [{"generation_batch_size": 48}, {"steps_per_generation": 12}], ids=str)
+def test_grpos_larger_generation_batch_becomes_minibatches(options):
+    args = TTPOConfig("out", per_device_train_batch_size=4, gradient_accumulation_steps=6, **options)
+    assert (args.rollouts_per_round, args.num_mini_batches) == (48, 2)
+
+
+def test_a_process_takes_one_of_several_gpus():
+    args = TTPOConfig("out", use_cpu=True)
+    args._n_gpu = 2  # what transformers finds on a machine with two
+    assert (args.n_gpu, args.train_batch_size) == (1, 8)
 
 
 @pytest.mark.parametrize(
@@ -41,7 +73,13 @@ def test_each_grpo_option_is_ours_with_its_default_or_is_refused_by_name():
         {"auto_find_batch_size": True},
         {"deepspeed": "zero3.json"},
         {"neftune_noise_alpha": 5},
-        {"dataloader_num_workers": 2},
+        {"loss_type": "vespo"},
+        {"scale_rewards": "prompt"},
+        {"credit": "none"},
+        {"critic_sigmoid": True, "credit": "siblings"},
+        {"num_generations": 3, "credit": "siblings"},
+        {"generation_batch_size": 16, "steps_per_generation": 2},
+        {"vllm_importance_sampling_correction": True, "use_vllm": True, "top_p": 0.9},
         {"generation_kwargs": {"num_beams": 2}},
         {"generation_kwargs": {"temperature": 2}, "use_vllm": True},
         {"gradient_accumulation_steps": 2, "rollouts_per_round": 4},
@@ -84,7 +122,7 @@ def test_trl_parser_reads_yaml_and_flags(tmp_path):
     assert (args.reward_weights, args.branch_no_later_than) == ([1, 0.5], r"\boxed")
     assert (args.chat_template_kwargs, args.model_init_kwargs) == ({"enable_thinking": False}, {"dtype": "bfloat16"})
     assert "--max_search_fraction" in TrlParser(TTPOConfig).format_help()
-    path.write_text("output_dir: out\nloss_type: dr_grpo\n")
+    path.write_text("output_dir: out\nloss_type: luspo\n")
     with pytest.raises(ValueError, match="loss_type"):
         TrlParser(TTPOConfig).parse_args_and_config(["--config", str(path)])
 

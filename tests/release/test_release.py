@@ -41,6 +41,8 @@ def test_released_names_keep_their_parameters_and_any_new_one_is_optional(packag
             continue
         current = parameters_of(resolve(name))
         if released is not None:
+            required = {name for name, _, default in released if default is None}  # These may gain a default.
+            current = [[name, kind, None if name in required else default] for name, kind, default in current]
             assert [parameter for parameter in released if parameter not in current] == [], name
             assert positional(current)[: len(positional(released))] == positional(released), name
             added = [parameter for parameter in current if parameter not in released]

@@ -33,7 +33,7 @@ def noisy(completions, **_):
 
 
 def untimed(log):
-    return {name: value for name, value in log.items() if not name.startswith("time/")}
+    return {name: value for name, value in log.items() if "time" not in name}
 
 
 @pytest.mark.parametrize(

@@ -41,7 +41,7 @@ def test_two_ranks_give_the_update_of_one_on_the_same_trees(ranks, tmp_path, cas
     for result in (rank[mode, case] for rank in ranks for mode in ("ddp", "fsdp")):
         assert_same_weights(result["weights"], weights_of(alone), 1e-5)
         for got, expected in zip(result["logs"], step_logs(alone), strict=True):
-            names = [name for name in expected if not name.startswith("time/")]
+            names = [name for name in expected if "time" not in name]
             assert {name: got[name] for name in names} == pytest.approx(
                 {name: expected[name] for name in names}, abs=1e-4
             )

@@ -1,0 +1,126 @@
+"""No critic: a prompt's trees value their own states. Without branches this is GRPO."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from llm_ttpo.branch_limit import BranchLimit
+from llm_ttpo.config import TTPOConfig
+from llm_ttpo.credit.base import Workshop
+from llm_ttpo.rollouts import Response
+from llm_ttpo.text_forest import TextTree
+from llm_ttpo.training.policy_loss import LOSSES_BY_LENGTH
+from llm_ttpo.training.ranks import Ranks
+from llm_ttpo.training.samples import Minibatch, Sample, samples_by_tree
+from ttpo_core.siblings import Branch, leaf_weights, valued_by_leaves, weighted_spread
+
+SPREAD_FLOOR = 1e-4  # GRPO's
+
+
+def trees_per_prompt(args: TTPOConfig) -> int:
+    """Of a group's rollouts, at least two and at least half are whole responses. The others each branch from one."""
+    if args.credit == "critic":
+        return args.num_generations
+    return max(2, (args.num_generations + 1) // 2, args.num_generations - args.max_searches)
+
+
+def most_uncertain_step(response: Response, branch_limit: BranchLimit | None) -> int:
+    """Where the policy's entropy was highest, after the first token. 0 if no later step may be retried."""
+    assert response.entropies is not None
+    last = response.last_branch_step(branch_limit)
+    entropies = response.entropies[1 : None if last is None else last + 1]
+    return 1 + int(np.argmax(entropies)) if len(entropies) else 0
+
+
+class _Family(NamedTuple):
+    """A tree before it has values."""
+
+    group: int
+    responses: list[Response]
+    rollouts: list[Branch]
+
+
+@dataclass
+class SiblingCredit:
+    """A group's trees may lie on several ranks."""
+
+    args: TTPOConfig
+    ranks: Ranks
+
+    def grow(self, workshop: Workshop) -> list[TextTree]:
+        args, sampler, size = self.args, workshop.sampler, trees_per_prompt(self.args)
+        count = self.ranks.share(args.rollouts_per_step // args.num_generations * size)
+        own, _ = self.ranks.place(count)
+        roots = sampler.sample(workshop.take_prompts(count), workshop.rng)
+        workshop.note(roots)
+        places = [divmod(place, size) for place in range(own.start, own.stop)]
+        families = [
+            _Family(group, [root], [_branch(None, root)]) for (group, _), root in zip(places, roots, strict=True)
+        ]
+        if size < args.num_generations:
+            # Which trees branch is fixed in advance. Choosing them by their rewards would bias the values.
+            branches = args.num_generations - size
+            families += self._branch_out(
+                [f for f, (_, n) in zip(families, places, strict=True) if n < branches], workshop
+            )
+        with sampler.stopwatch("tree"):
+            return self._valued(families)
+
+    def _branch_out(self, families: list[_Family], workshop: Workshop) -> list[_Family]:
+        """Give each a branch. Returns those that had to start at the first token, and so are trees of their own."""
+        parents = [family.responses[0] for family in families]
+        steps = [0 if each.reward is None else most_uncertain_step(each, workshop.branch_limit) for each in parents]
+        prefixes = [parent.prefix(step) for parent, step in zip(parents, steps, strict=True)]
+        responses = workshop.sampler.sample([each.prompt for each in parents], workshop.rng, prefixes, parents)
+        new = []
+        for family, step, response in zip(families, steps, responses, strict=True):
+            response.is_branch = step > 0
+            if not step:
+                new.append(_Family(family.group, [response], [_branch(None, response)]))
+            elif response.reward is not None:
+                family.responses.append(response)
+                family.rollouts.append(_branch((0, step), response))
+        workshop.note(responses)
+        return new
+
+    def _valued(self, families: list[_Family]) -> list[TextTree]:
+        """Also sets the spread that each tree's advantages are divided by."""
+        leaves = [
+            (family.group, reward, weight)
+            for family in families
+            if family.responses[0].reward is not None
+            for (_, _, reward), weight in zip(family.rollouts, leaf_weights(family.rollouts), strict=True)
+        ]
+        leaves, by_group = self.ranks.concatenate(leaves), defaultdict(list)
+        for group, *leaf in leaves:
+            by_group[group].append(leaf)
+        groups = {group: np.array(own).T for group, own in by_group.items()}
+        of_batch = weighted_spread(*np.array(leaves).reshape(-1, 3).T[1:])
+        trees = []
+        for group, responses, rollouts in families:
+            # As in GRPO, a response that nothing scored has the advantage 0, and its tokens still count.
+            value, spread = 0.0, 1.0
+            if responses[0].reward is not None:
+                value = float(np.average(groups[group][0], weights=groups[group][1]))
+                spread = of_batch if self.args.scale_rewards == "batch" else weighted_spread(*groups[group])
+            scale = 1.0 if self.args.scale_rewards == "none" else spread + SPREAD_FLOOR
+            trees.append(TextTree(valued_by_leaves(rollouts, value), responses, scale))
+        return trees
+
+    def samples(self, trees: Sequence[TextTree]) -> list[list[Sample]]:
+        by_length = self.args.loss_type in LOSSES_BY_LENGTH
+        grouped = samples_by_tree(trees, self.ranks, False, self.args.mask_truncated_completions, by_length)
+        for tree, samples in zip(trees, grouped, strict=True):
+            for sample in samples:
+                sample.columns["advantages"] = sample.columns["advantages"] / tree.scale
+        return grouped
+
+    def learn(self, minibatches: Sequence[Minibatch]) -> dict[str, float]:
+        return {}
+
+
+def _branch(origin: tuple[int, int] | None, response: Response) -> Branch:
+    return origin, response.steps, response.reward or 0.0
