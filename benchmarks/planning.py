@@ -26,6 +26,7 @@ from sb3_ttpo import TTPO, MaskableTTPO, Planner
 from sb3_ttpo.planning.solver import RULES
 
 SOLVE_BUDGETS = (8, 16, 32, 64)  # in episodes
+PREDICT_SEED, SOLVE_SEED = 2, 0  # of the models. The planner's settings were chosen without these.
 
 
 class Task(NamedTuple):
@@ -46,7 +47,7 @@ def _game() -> gym.Env:
 TASKS = {
     "2048": Task(_game, 100_000, 8, (16, 64)),
     "servers": Task(Servers, 50_000, 12, (16, 64)),
-    "battery": Task(Battery, 50_000, 6, (16, 64)),
+    "battery": Task(Battery, 50_000, 12, (64, 200)),
     "inventory": Task(Inventory, 50_000, 6, (16, 64)),
     "seats": Task(Seats, 50_000, 16, (16, 64)),
     "Hopper-v5": Task(partial(gym.make, "Hopper-v5"), 100_000, 4, (64,)),
@@ -158,7 +159,7 @@ def main() -> None:
     path = arguments.results / "planning.json"
     warnings.simplefilter("ignore")
     for name in arguments.tasks if arguments.command == "run" else ():
-        result = {"commit": commit(), "returns": measure(TASKS[name], seed=0)}
+        result = {"commit": commit(), "returns": measure(TASKS[name], seed=PREDICT_SEED if TASKS[name].budgets else SOLVE_SEED)}
         with locked(arguments.results), replacing(path) as file:
             file.write(json.dumps(_stored(path) | {name: result}) + "\n")
     if arguments.command == "report":

@@ -11,8 +11,8 @@ from sb3_ttpo.planning.sandbox import Outcome, Sandbox, State
 
 NOISY_DEPTH = 4
 MIN_FUTURES = 2  # Evidence against luck takes at least two.
-# A critic errs in which action it favours, however many futures it sees. So the policy's own preference counts too:
-# each unit of log-odds weighs this share of the critic's usual surprise in one step.
+# Shorter tries lean on the critic, whose errors no number of futures averages out. There the policy's own preference
+# counts too: each unit of log-odds weighs this share of the critic's usual surprise in one step.
 TRUST_IN_THE_POLICY = 0.3
 
 
@@ -111,6 +111,8 @@ class Lookahead:
         # A right critic would give the same gain wherever the tries were cut off. How far it does not shows its error.
         needs_critic = ~(is_exact & is_exact[0])
         of_critic = gains.mean(axis=1)[:, depth // 2 :].var(axis=1) * needs_critic
-        surprises = np.diff(estimates, axis=2) if depth > 1 else estimates - estimates.mean(axis=(0, 1))
-        prior = TRUST_IN_THE_POLICY * log_odds * np.sqrt(np.square(surprises).mean(axis=(0, 1, 2))) * needs_critic
-        return (gains[:, :, -1].mean(axis=1) - self._evidence * (np.sqrt(of_luck + of_critic) + prior)).argmax(axis=0)
+        doubt = np.sqrt(of_luck + of_critic)
+        if depth < NOISY_DEPTH:
+            surprises = np.diff(estimates, axis=2) if depth > 1 else estimates - estimates.mean(axis=(0, 1))
+            doubt += TRUST_IN_THE_POLICY * log_odds * np.sqrt(np.square(surprises).mean(axis=(0, 1, 2))) * needs_critic
+        return (gains[:, :, -1].mean(axis=1) - self._evidence * doubt).argmax(axis=0)
