@@ -7,7 +7,7 @@ INSTALL := $(BIN)/pip install --quiet --no-compile --constraint constraints.txt
 # Installing skips bytecode, so it must be cached at first import, or every process would compile torch again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo demo-llm test test-quick test-vllm lint format bench docs
+.PHONY: demo demo-llm test test-quick test-gpu test-vllm lint format bench docs
 
 demo: $(VENV)/has-mujoco $(VENV)/has-plots
 	$(BIN)/python examples/demo.py
@@ -21,6 +21,10 @@ test: $(VENV)/has-dev
 
 test-quick: $(VENV)/has-dev
 	$(BIN)/pytest -n 2 --dist worksteal -m "not slow"
+
+# The venv's torch must be a CUDA build, as PyPI's is. Without a GPU, every test is skipped.
+test-gpu: $(VENV)/has-dev
+	TTPO_TEST_GPU=1 $(BIN)/pytest -m device
 
 test-vllm:
 	bash tests/vllm/run.sh

@@ -28,6 +28,7 @@ EXTRAS = {
 }
 EXTRAS["dev"] = [
     *(requirement for requirements in EXTRAS.values() for requirement in requirements),
+    "bitsandbytes",
     "build",
     "hypothesis",
     "mkdocs>=1.6,<2",

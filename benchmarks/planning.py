@@ -159,7 +159,10 @@ def main() -> None:
     path = arguments.results / "planning.json"
     warnings.simplefilter("ignore")
     for name in arguments.tasks if arguments.command == "run" else ():
-        result = {"commit": commit(), "returns": measure(TASKS[name], seed=PREDICT_SEED if TASKS[name].budgets else SOLVE_SEED)}
+        result = {
+            "commit": commit(),
+            "returns": measure(TASKS[name], seed=PREDICT_SEED if TASKS[name].budgets else SOLVE_SEED),
+        }
         with locked(arguments.results), replacing(path) as file:
             file.write(json.dumps(_stored(path) | {name: result}) + "\n")
     if arguments.command == "report":

@@ -54,7 +54,9 @@ def with_grpos_other_fields(cls: _Class) -> _Class:
 
 
 def borrowed_defaults(config: Any) -> dict[str, Any]:
-    return {each.name: each.default for each in fields(config) if each.metadata.get("help") in (_NO_EFFECT, _UNSUPPORTED)}
+    return {
+        each.name: each.default for each in fields(config) if each.metadata.get("help") in (_NO_EFFECT, _UNSUPPORTED)
+    }
 
 
 def refuse_unfollowed_values(args: Any) -> None:

@@ -87,6 +87,13 @@ class Response:
         replies = sum(turn.end - max(turn.stop, longest) for turn in self.turns if longest < turn.end <= self.start)
         return longest - self.start + replies
 
+    def most_uncertain_step(self, limit: BranchLimit | None) -> int:
+        """Where the policy's entropy was highest, after the first step. 0 if no later one may be retried."""
+        assert self.entropies is not None
+        last = self.last_branch_step(limit)
+        entropies = self.entropies[1 : None if last is None else max(last, 0) + 1]
+        return 1 + int(np.argmax(entropies)) if entropies else 0
+
     def extend(self, draw: list[int], limit: int, stops: Sequence[int]) -> None:
         """Add tokens that the policy drew."""
         if self.drawn is not None:

@@ -22,6 +22,14 @@ os.environ.update(
 )
 
 
+def pytest_runtest_setup(item):
+    if "TTPO_TEST_GPU" in os.environ:
+        import torch
+
+        if not torch.cuda.is_available():
+            pytest.skip("CUDA is not available.")
+
+
 @pytest.fixture(scope="session")
 def installed_wheel(tmp_path_factory):
     """The python of a fresh venv that holds our built wheel. Other packages are borrowed from the running one."""

@@ -59,7 +59,7 @@ def train(options: Options) -> None:
     trainer.train(resume)
     trainer.save_model()
     if args.process_index == 0:
-        print(f"Saved the policy and the critic in {output_dir}")
+        print(f"Saved the policy{' and the critic' * (trainer.critic is not None)} in {output_dir}")
 
 
 def search(options: Options) -> None:

@@ -23,7 +23,7 @@ from ttpo_core import __version__
 
 SECTIONS = ("data", "train", "search", "evaluate")
 _TRAINING_DATA = ("train_data", "max_prompt_length", "num_problems", "shuffle_seed")
-_GUIDANCE = ("critic", "guidance", "baseline", "max_searches", "gae_lambda", "branch_no_later_than")
+_GUIDANCE = ("critic", "credit", "guidance", "baseline", "max_searches", "gae_lambda", "branch_no_later_than")
 # For each command: its function, its own options, and the options that it has no use for.
 COMMANDS: dict[str, tuple[Any, tuple[type, ...], tuple[str, ...]]] = {
     "prepare": (commands.prepare, (TrainOptions,), ("critic", "lora", "resume_from_checkpoint", "reward_weights")),

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from llm_ttpo.branch_limit import BranchLimit
 from llm_ttpo.config import TTPOConfig
 from llm_ttpo.credit.base import Workshop
 from llm_ttpo.rollouts import Response
@@ -25,14 +24,6 @@ def trees_per_prompt(args: TTPOConfig) -> int:
     if args.credit == "critic":
         return args.num_generations
     return max(2, (args.num_generations + 1) // 2, args.num_generations - args.max_searches)
-
-
-def most_uncertain_step(response: Response, branch_limit: BranchLimit | None) -> int:
-    """Where the policy's entropy was highest, after the first token. 0 if no later step may be retried."""
-    assert response.entropies is not None
-    last = response.last_branch_step(branch_limit)
-    entropies = response.entropies[1 : None if last is None else last + 1]
-    return 1 + int(np.argmax(entropies)) if len(entropies) else 0
 
 
 class _Family(NamedTuple):
@@ -72,7 +63,7 @@ class SiblingCredit:
     def _branch_out(self, families: list[_Family], workshop: Workshop) -> list[_Family]:
         """Give each a branch. Returns those that had to start at the first token, and so are trees of their own."""
         parents = [family.responses[0] for family in families]
-        steps = [0 if each.reward is None else most_uncertain_step(each, workshop.branch_limit) for each in parents]
+        steps = [0 if each.reward is None else each.most_uncertain_step(workshop.branch_limit) for each in parents]
         prefixes = [parent.prefix(step) for parent, step in zip(parents, steps, strict=True)]
         responses = workshop.sampler.sample([each.prompt for each in parents], workshop.rng, prefixes, parents)
         new = []

@@ -18,6 +18,9 @@ def option(default: Any, meaning: str) -> Any:
 class SearchConfig:
     """How a :class:`Searcher` searches and samples. The defaults of the search and the sampling are the paper's."""
 
+    credit: str | None = option(
+        None, "'siblings' searches by reward with no critic. By default as the model was trained."
+    )
     max_searches: int = option(3, "The most branches of one tree.")
     gae_lambda: float = option(0.999, "GAE's lambda.")
     branch_no_later_than: str | None = option(None, r"A text such as '\boxed'. No branch starts after it first begins.")
@@ -45,6 +48,8 @@ class SearchConfig:
 
     def __post_init__(self) -> None:
         self.search_settings("reward")
+        if self.credit is not None:
+            check_choice("credit", self.credit, ("critic", "siblings"))
         check_count("seed", self.seed)
         for name in ("max_completion_length", "critic_batch_size", "vllm_tensor_parallel_size"):
             check_count(name, getattr(self, name), 1)

@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from peft import PeftConfig, PeftModel
-from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer, GenerationConfig
+from transformers import AutoConfig, AutoTokenizer, GenerationConfig
 
 from llm_ttpo.critic import WEIGHTS_FOLDER, Critic, saved_critic_folder
 from llm_ttpo.generation import Generator, Sampling, TransformersGenerator, VLLMGenerator, VLLMServerGenerator
+from llm_ttpo.loading import base_of, load_language_model, trained_without_a_critic
 from llm_ttpo.search.config import SearchConfig
 from llm_ttpo.training.checkpoints import last_checkpoint
 
@@ -28,14 +28,12 @@ class Models:
         self._policy_source: Any = model if self.is_loaded else find_model(model)
         self._critic_source = find_model(critic) if isinstance(critic, str | os.PathLike) else critic
         self.name = model.name_or_path if self.is_loaded else self._policy_source
-        self.device = torch.device(config.device or ("cuda" if torch.cuda.is_available() else "cpu"))
-        has_bf16 = self.device.type == "cuda" and torch.cuda.is_bf16_supported()
-        self.dtype = config.dtype or ("bfloat16" if has_bf16 else "float32")
+        # Unlike most questions about GPUs, counting them does not start CUDA.
+        self.device = torch.device(config.device or ("cuda" if torch.cuda.device_count() else "cpu"))
         self.hub_options = {"trust_remote_code": config.trust_remote_code}
-
-        self._base = self.name
-        if not self.is_loaded and Path(self.name, "adapter_config.json").is_file():
-            self._base = PeftConfig.from_pretrained(self.name).base_model_name_or_path
+        self._base = self.name if self.is_loaded else base_of(self.name)
+        was_without = critic is None and not self.is_loaded and trained_without_a_critic(self.name)
+        self.credit = config.credit or ("siblings" if was_without else "critic")
         if not self.name and tokenizer is None:
             raise ValueError("The model was built in memory and names no tokenizer. Pass one as processing_class.")
         if tokenizer is None:
@@ -45,6 +43,17 @@ class Models:
         self.policy_config = (
             model.config if self.is_loaded else AutoConfig.from_pretrained(self._base, **self.hub_options)
         )
+
+    @cached_property
+    def dtype(self) -> str:
+        """Ask for it before anything is put on the device.
+
+        vLLM starts first. If CUDA were running, it would start its processes by running the user's script again.
+        """
+        if self.config.use_vllm and not self.config.vllm_server_base_url and self.device.type == "cuda":
+            self._vllm_engine  # noqa: B018
+        has_bf16 = self.device.type == "cuda" and torch.cuda.is_bf16_supported()
+        return self.config.dtype or ("bfloat16" if has_bf16 else "float32")
 
     @cached_property
     def generation_config(self) -> Any:
@@ -61,7 +70,8 @@ class Models:
         if source is None and (self.is_loaded or saved_critic_folder(self.name) is None):
             raise ValueError(
                 f"Search needs a critic, and {self.name or 'the model'} comes with none. "
-                "Give a folder that TTPOTrainer saved as the model, or name a critic with the option `critic`."
+                "Give a folder that TTPOTrainer saved as the model, name a critic with the option `critic`, "
+                "or search by reward alone with credit='siblings'."
             )
         if source is None or isinstance(source, str):
             critic = Critic.load(source or self.name, dtype=self.dtype, **self.hub_options)
@@ -91,22 +101,23 @@ class Models:
 
     @cached_property
     def _policy(self) -> Any:
-        return self._policy_source if self.is_loaded else self._load_merged().to(self.device)
+        return self._policy_source if self.is_loaded else self._load_merged(self.dtype).to(self.device)
 
-    def _load_merged(self) -> Any:
-        model = AutoModelForCausalLM.from_pretrained(self._base, dtype=self.dtype, **self.hub_options)
-        return model if self._base == self.name else PeftModel.from_pretrained(model, self.name).merge_and_unload()
+    def _load_merged(self, dtype: str) -> Any:
+        model = load_language_model(self.name, dtype=dtype, device_map=None, **self.hub_options)
+        return model if self._base == self.name else model.merge_and_unload()
 
     @cached_property
     def _vllm_engine(self) -> Any:
         config, folder = self.config, self.name
+        dtype = config.dtype or ("auto" if self.device.type == "cuda" else "float32")
         if self._base != self.name:  # vLLM gets the adapters merged in, so that any kind of them works
             self._merged = tempfile.TemporaryDirectory(prefix="llm_ttpo-merged-")
             folder = self._merged.name
-            self._load_merged().save_pretrained(folder)
+            self._load_merged(dtype).save_pretrained(folder)
             self.tokenizer.save_pretrained(folder)
         options = {
-            "dtype": self.dtype,
+            "dtype": dtype,
             "gpu_memory_utilization": config.vllm_gpu_memory_utilization,
             "tensor_parallel_size": config.vllm_tensor_parallel_size,
             "max_model_len": config.vllm_max_model_length,

@@ -14,10 +14,25 @@ from llm_ttpo.rollouts import Response, RolloutSampler
 from llm_ttpo.search.journal import Journal
 from llm_ttpo.search.records import Sample
 from llm_ttpo.search.results import rewards_and_values
-from ttpo_core import Rollout, SearchSettings, Start, search
+from ttpo_core import Rollout, SearchSettings, Start, Tree, search
+from ttpo_core.tree import Path
 
 # The search uses the values as they are stored, so a resumed run plans what an unbroken one would.
 VALUE_DECIMALS = 6
+
+
+@dataclass(frozen=True)
+class UntilSolved:
+    """Selection with no critic: the trees furthest below full marks are retried, as late as their best response allows.
+
+    A response allows it up to the token at which the policy was least sure. See `Rounds._latest_branch`.
+    """
+
+    full_marks: float
+
+    def __call__(self, tree: Tree, path: Path) -> np.ndarray:
+        shortfall = max(0.0, self.full_marks - tree.rewards(path[-1][0])[-1])
+        return shortfall * np.linspace(1, 1.001, sum(stop - start for _, start, stop in path))
 
 
 @dataclass
@@ -76,6 +91,8 @@ class Rounds:
     def _record(self, index: int, start: Start, response: Response) -> Sample:
         pieces = token_texts(self.tokenizer, response.token_ids)[response.start :]
         values = np.asarray([] if response.values is None else response.values, dtype=np.float64)
+        if response.entropies is not None:  # With values of 0, the greedy path leads to the best reward.
+            values = np.zeros(response.steps)
         if not np.isfinite(values).all():
             raise ValueError("The critic gave a value that is not finite. Check its weights, or use dtype='float32'.")
         answer = self.extract_answer(self.tokenizer.decode(response.token_ids, skip_special_tokens=True))
@@ -90,8 +107,13 @@ class Rounds:
             values=values.round(VALUE_DECIMALS),
             answer=None if answer is None else str(answer),
             reward=response.reward,
-            max_branch_depth=self.branch_limit(response.token_ids) if self.branch_limit else None,
+            max_branch_depth=self._latest_branch(response),
         )
+
+    def _latest_branch(self, response: Response) -> int | None:
+        if response.entropies is None:
+            return self.branch_limit(response.token_ids) if self.branch_limit else None
+        return response.start + response.most_uncertain_step(self.branch_limit)
 
 
 def token_texts(tokenizer: Any, token_ids: list[int]) -> list[str]:

@@ -7,19 +7,21 @@ import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
+from torch.nn import Module
+
 from llm_ttpo.branch_limit import NoLaterThan
 from llm_ttpo.generation import Sampling
 from llm_ttpo.prompts import Example, Prompt, PromptEncoder, check_has_prompt, context_length, stop_token_ids
 from llm_ttpo.rewards.extraction import last_boxed, stored_text
 from llm_ttpo.rewards.verifier import math_reward
 from llm_ttpo.rollouts import RolloutSampler
-from llm_ttpo.scoring import RewardFunc, RewardScorer
+from llm_ttpo.scoring import RewardFunc, RewardScorer, as_list
 from llm_ttpo.search.config import SearchConfig
 from llm_ttpo.search.journal import Journal, open_journal
 from llm_ttpo.search.models import Models
 from llm_ttpo.search.records import Grades, Header, Problem
 from llm_ttpo.search.results import Results
-from llm_ttpo.search.rounds import Rounds
+from llm_ttpo.search.rounds import Rounds, UntilSolved
 from ttpo_core.checks import check_choice, check_count
 
 Output = str | os.PathLike[str] | None
@@ -63,12 +65,13 @@ class Searcher:
         self.models = models = Models(model, critic, processing_class, config)
         self.extract_answer = extract_answer
         self._needs_golds = reward_funcs is None
+        has_models = any(isinstance(each, str | os.PathLike | Module) for each in as_list(reward_funcs))
         self.scorer = RewardScorer(
             math_reward if reward_funcs is None else reward_funcs,
             models.tokenizer,
             reward_weights,
             chat_template_kwargs=config.chat_template_kwargs,
-            model_kwargs={"dtype": models.dtype, **models.hub_options},
+            model_kwargs={"dtype": models.dtype, **models.hub_options} if has_models else None,
             device=models.device,
             batch_size=config.critic_batch_size,
         )
@@ -104,7 +107,10 @@ class Searcher:
                 "Reward-guided search needs gold answers in a 'solution' column, or reward_funcs of your own. "
                 "Without either, use guidance='value'."
             )
-        critic = None if method == "independent" else models.critic
+        by_siblings = method != "independent" and models.credit == "siblings"
+        if by_siblings and method == "value":
+            raise ValueError("guidance='value' needs a critic, and credit='siblings' has none. Use guidance='reward'.")
+        critic = None if method == "independent" or by_siblings else models.critic
         prompts = self._encode(visible, [models.policy_config, *([critic.model.config] if critic else [])])
         listed = [
             Problem(str(row.get("benchmark") or "problems"), row["prompt"], _solution(seen))
@@ -118,21 +124,27 @@ class Searcher:
             "reward_columns": scorer and _digest(map(dict, visible)),
             "extract_answer": getattr(self.extract_answer, "__name__", type(self.extract_answer).__name__),
         }
+        search_settings = config.search_settings(method)
+        if by_siblings:
+            settings["credit"] = "siblings"
+            search_settings = dataclasses.replace(search_settings, selection=UntilSolved(sum(self.scorer.weights)))
 
         def make_sampler() -> RolloutSampler:
             chats = any(prompt.is_conversational for prompt in prompts)
             stops = stop_token_ids(models.tokenizer, models.generation_config, chats)
-            generator = models.generator(dataclasses.replace(self._sampling, stop_token_ids=stops))
+            generator = models.generator(
+                dataclasses.replace(self._sampling, stop_token_ids=stops, with_entropies=by_siblings)
+            )
             return RolloutSampler(generator, config.max_completion_length, scorer, critic, config.critic_batch_size)
 
         marker = config.branch_no_later_than
-        limit = NoLaterThan(models.tokenizer, marker) if critic and marker is not None else None
+        limit = NoLaterThan(models.tokenizer, marker) if method != "independent" and marker is not None else None
         batch_size = config.batch_size or (2048 if config.use_vllm else 32)
         with open_journal(output, Header(method, len(rows), settings, models.name), listed) as journal:
             rounds = Rounds(
                 journal, prompts, make_sampler, models.tokenizer, self.extract_answer, limit, batch_size, config.seed
             )
-            rounds.run(config.search_settings(method), budget, config.progress_bar)
+            rounds.run(search_settings, budget, config.progress_bar)
             if method == "value" and self._can_score(rows):
                 self._grade(journal, [Prompt(row, prompt.token_ids) for row, prompt in zip(rows, prompts, strict=True)])
         return journal.results

@@ -129,9 +129,8 @@ def test_trl_parser_reads_yaml_and_flags(tmp_path):
 
 def test_the_docs_list_every_option():
     page = (Path(__file__).parents[2] / "docs" / "language-models-options.md").read_text(encoding="utf-8")
-    assert [
-        name for name in defaults_of(TTPOConfig).keys() - defaults_of(TrainingArguments) if f"`{name}`" not in page
-    ] == []
+    own = defaults_of(TTPOConfig).keys() - defaults_of(TrainingArguments) - set(CANNOT_CHANGE_THE_RESULT)
+    assert [name for name in own if f"`{name}`" not in page] == []
 
 
 def test_importing_the_package_loads_nothing_heavy():

@@ -88,3 +88,14 @@ def test_two_ranks_with_an_engine_each_or_one_between_them(tmp_path):
         assert (first["rollouts"], second["rollouts"]) == (3, 0)
         for rank in (first, second):
             assert rank["initial"] != rank["vllm"] == rank["transformers"]
+
+
+def test_siblings_branch_by_vllms_entropies_and_its_log_probs_are_the_trainers(tmp_path):
+    trainer = make_trainer(
+        tmp_path, {"model": save_policy(tmp_path / "base")}, **ENGINE, credit="siblings", temperature=0.7
+    )
+    trainer.train()
+    (log,) = step_logs(trainer)
+    assert log["search/branches"] > 0 and 0 < log["sampling/sampling_logp_difference/max"] < 1e-3
+    entropies = [each for tree in trainer.trees for response in tree.responses for each in response.entropies]
+    assert 0.7 * log["entropy"] < sum(entropies) / len(entropies) < 1.1 * log["entropy"]

@@ -1,5 +1,7 @@
 """A tiny task and trainer, and trees of a known shape."""
 
+import os
+
 import torch
 from datasets import Dataset
 
@@ -10,6 +12,7 @@ from llm_ttpo.training.sharding import gathered
 from tests.llm_ttpo.tiny import tiny_critic, tiny_policy, tiny_tokenizer
 from ttpo_core import Start
 
+ON_GPU = "TTPO_TEST_GPU" in os.environ
 TOKENIZER = tiny_tokenizer("abcd")
 PROMPTS = ["a", "bcd", "cc", "dabca", "b"]
 LIMIT = 6
@@ -19,6 +22,7 @@ CHECKPOINTING = (
 )
 # One step then moves each parameter by minus its gradient.
 PLAIN_SGD = {"optim": "sgd", "learning_rate": 1.0, "critic_learning_rate": 1.0, "max_grad_norm": 0.0}
+CRITICS_OWN = ("search_rounds", "gae_lambda", "critic_learning_rate")
 
 # (prompt, [(branch_from, own tokens, reward), ...]). Token 0 is EOS and padding.
 KNOWN_TREES = [
@@ -55,8 +59,11 @@ def config(output_dir, **options):
         "logging_steps": 1,
         "save_strategy": "no",
         "disable_tqdm": True,
-        "use_cpu": True,
+        "use_cpu": not ON_GPU,
     }
+    if options.get("credit") == "siblings":
+        defaults = {name: each for name, each in defaults.items() if name not in CRITICS_OWN}
+        defaults |= {"rollouts_per_round": 8, "num_generations": 4}
     return TTPOConfig(str(output_dir), **defaults | options)
 
 
@@ -65,7 +72,7 @@ def make_trainer(output_dir, given=None, kind=TTPOTrainer, **options):
     given = dict(given or {})
     if "model" not in given:
         given["model"] = tiny_policy(TOKENIZER)
-        given.setdefault("critic", tiny_critic(given["model"]))
+        given.setdefault("critic", None if options.get("credit") == "siblings" else tiny_critic(given["model"]))
     defaults = {
         "reward_funcs": share_of_a,
         "train_dataset": Dataset.from_dict({"prompt": PROMPTS}),
@@ -100,12 +107,12 @@ class OnKnownTrees(TTPOTrainer):
 
 def weights_of(trainer):
     """Every parameter of the policy and the critic by name, whole even if it is sharded."""
-    return named_weights(trainer.model, trainer.critic.model)
+    return named_weights(trainer.model, trainer.critic and trainer.critic.model)
 
 
 def named_weights(policy, critic):
-    named = [*policy.named_parameters("policy"), *critic.named_parameters("critic")]
-    return {name: getattr(value, "full_tensor", value.clone)().detach() for name, value in named}
+    named = [*policy.named_parameters("policy"), *(critic.named_parameters("critic") if critic else ())]
+    return {name: getattr(value, "full_tensor", value.clone)().detach().cpu() for name, value in named}
 
 
 def assert_same_weights(got, expected, tolerance=0.0):

@@ -1,6 +1,7 @@
 """Run under torchrun by test_two_ranks.py. One launch does every case, and saves what each rank saw."""
 
 import sys
+from contextlib import nullcontext
 from pathlib import Path
 
 import torch
@@ -103,6 +104,30 @@ def searching(folder, sharded, rollouts_per_round, resume=None):
     return result | {"evaluation": trainer.evaluate(), "evaluated": calls}
 
 
+def by_siblings(folder, sharded, resume=None):
+    """One group of five trees and three branches, split over the ranks."""
+    options = {"credit": "siblings", "num_generations": 8, "num_iterations": 2, "max_steps": 4, "loss_type": "bnpo"}
+    trainer = make(folder, sharded, TTPOTrainer, None, save_strategy="steps", save_steps=1, **options)
+    trainer.train(resume)
+    trees = [(tree.tree.values(0)[0], [each.reward for each in tree.responses]) for tree in trainer.trees]
+    return {"weights": weights_of(trainer), "trees": trees}
+
+
+def with_adapters_in_bf16(folder):
+    class InBf16(TTPOTrainer):
+        def train(self):
+            self.accelerator.state.fsdp_plugin.set_mixed_precision("bf16")
+            self.engine.awake = lambda stopwatch: (
+                nullcontext()
+            )  # As with vLLM, the policy's first pass is in the update.
+            self.sampler.generator = TransformersGenerator(tiny_policy(TOKENIZER), self.sampler.generator.sampling)
+            return super().train()
+
+    trainer = make(folder, True, InBf16, models_for("lora"), bf16=True, beta=0.1)
+    trainer.train()
+    return step_logs(trainer)
+
+
 def sharing_a_generator(rank):
     generator, results = TransformersGenerator(tiny_policy(TOKENIZER), GREEDY), []
     for everywhere in (False, True):
@@ -124,6 +149,10 @@ def main(folder):
         results[mode, "resumed"] = searching(
             folder / mode / "resumed", sharded, 5, folder / mode / "search" / "checkpoint-1"
         )
+        results[mode, "siblings"] = by_siblings(folder / mode / "siblings", sharded)
+        earlier = folder / mode / "siblings" / "checkpoint-1"
+        results[mode, "siblings resumed"] = by_siblings(folder / mode / "siblings resumed", sharded, earlier)
+    results["bf16"] = with_adapters_in_bf16(folder / "bf16")
     torch.save(results, folder / f"rank-{rank}.pt")
     state.wait_for_everyone()
     state.destroy_process_group()

@@ -79,3 +79,16 @@ def test_ranks_that_share_a_generator_each_get_their_own_results(ranks):
     generator = TransformersGenerator(tiny_policy(TOKENIZER), on_two_ranks.GREEDY)
     first, second = map(generator.generate, on_two_ranks.REQUESTS)
     assert [rank["shared"] for rank in ranks] == [[(first, [])] * 2, [(second, second)] * 2]
+
+
+@MODES
+def test_a_group_that_lies_on_two_ranks_has_one_value_and_resumes_within_a_batch(ranks, mode):
+    trees = [tree for rank in ranks for tree in rank[mode, "siblings"]["trees"]]
+    assert sum(len(rewards) for _, rewards in trees) == 8 and all(rank[mode, "siblings"]["trees"] for rank in ranks)
+    mean = sum(sum(rewards) / len(rewards) for _, rewards in trees) / len(trees)
+    assert [value for value, _ in trees] == pytest.approx([mean] * len(trees))
+    assert_same_weights(ranks[1][mode, "siblings resumed"]["weights"], ranks[0][mode, "siblings"]["weights"])
+
+
+def test_fsdp_trains_adapters_in_bf16_when_the_reference_is_the_first_to_run(ranks):
+    assert ranks[0]["bf16"][0]["grad_norm"] > 0
