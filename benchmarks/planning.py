@@ -6,6 +6,7 @@ import random
 import warnings
 from collections.abc import Callable
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -26,7 +27,7 @@ from sb3_ttpo import TTPO, MaskableTTPO, Planner
 from sb3_ttpo.planning.solver import RULES
 
 SOLVE_BUDGETS = (8, 16, 32, 64)  # in episodes
-PREDICT_SEED, SOLVE_SEED = 2, 0  # of the models. The planner's settings were chosen without these.
+PREDICT_SEED, SOLVE_SEED = 2, 3  # of the models. The planner's settings were chosen without these.
 
 
 class Task(NamedTuple):
@@ -44,23 +45,29 @@ def _game() -> gym.Env:
     return gym.wrappers.TimeLimit(gym.wrappers.FlattenObservation(game), 2000)
 
 
+def _asterix() -> gym.Env:
+    game = import_module("minatar.gym").BaseEnv("asterix", use_minimal_action_set=True)
+    return gym.wrappers.TimeLimit(gym.wrappers.FlattenObservation(game), 500)
+
+
 TASKS = {
-    "2048": Task(_game, 100_000, 8, (16, 64)),
+    "2048": Task(_game, 100_000, 8, (16, 64, 200)),
+    "Asterix": Task(_asterix, 100_000, 10, (16, 64)),
     "servers": Task(Servers, 50_000, 12, (16, 64)),
     "battery": Task(Battery, 50_000, 12, (64, 200)),
     "inventory": Task(Inventory, 50_000, 6, (16, 64)),
     "seats": Task(Seats, 50_000, 16, (16, 64)),
     "Hopper-v5": Task(partial(gym.make, "Hopper-v5"), 100_000, 4, (64,)),
     "LunarLander-v3": Task(partial(gym.make, "LunarLander-v3", max_episode_steps=300), 100_000, 4, (16,)),
-    "job shop, 10 x 10": Task(JobShop, 200_000, 30, length=100),
-    "tour of 30 cities": Task(Tour, 100_000, 16, length=29),
+    "job shop, 10 x 10": Task(JobShop, 200_000, 50, length=100),
+    "tour of 30 cities": Task(Tour, 100_000, 12, length=29),
 }
 
 
 def train(task: Task, seed: int) -> tuple[Any, VecNormalize]:
     """A model without search, and an env to score it in."""
     training, scoring = (
-        VecNormalize(make_vec_env(task.make, n, seed), norm_obs=task.make is not _game) for n in (4, 1)
+        VecNormalize(make_vec_env(task.make, n, seed), norm_obs=task.make not in (_game, _asterix)) for n in (4, 1)
     )
     algorithm: Any = MaskableTTPO if task.length else TTPO
     model = algorithm("MlpPolicy", training, n_steps=512, search="off", seed=seed, device="cpu")

@@ -7,10 +7,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from llm_ttpo.cli import inputs
+from llm_ttpo.cli import inputs, trl_config
 from llm_ttpo.cli.options import CommonOptions, DataOptions, RunOptions, TrainOptions, pick, unknown_option
 from llm_ttpo.data import preparation
-from llm_ttpo.rewards import math_reward
+from llm_ttpo.data.loading import as_text
+from llm_ttpo.rewards import MathVerifier, last_boxed, math_reward
 from llm_ttpo.search import Results, SearchConfig, plot, score, table, tree_html
 from llm_ttpo.search.report import default_budgets, is_scored, save_scores
 from ttpo_core.checks import check_choice, check_count
@@ -35,31 +36,34 @@ def train(options: Options) -> None:
     """Prepare the data and train on it with TTPOTrainer."""
     from llm_ttpo import TTPOConfig, TTPOTrainer
 
+    given = trl_config.trainer_arguments(options.pop("trl"), options) if "trl" in options else {}
     own = TrainOptions(**pick(TrainOptions, options))
     inputs.required(own.model, "model", "a folder or a hub name")
     output_dir = inputs.required(options.get("output_dir"), "output_dir", "a folder")
     resume = _checkpoint_to_resume(own.resume_from_checkpoint, output_dir)
     args = TTPOConfig(**pick(TTPOConfig, options | {"resume_from_checkpoint": resume}))
-    rewards, adapters = inputs.reward_functions(options.get("reward_funcs")) or math_reward, _lora_config(own.lora)
-    prepared = _prepared(options)
-    if args.process_index == 0:
-        print(prepared.report(), flush=True)
-
-    by_benchmark = None
-    if args.eval_strategy != "no" or args.eval_on_start:
-        held_out = inputs.required(prepared.eval, "eval_data", "problems to evaluate on during training")
-        names = list(held_out["benchmark"])
-        by_benchmark = {
-            name: held_out.select([row for row, other in enumerate(names) if other == name])
-            for name in dict.fromkeys(names)
-        }
-    trainer = TTPOTrainer(
-        own.model, rewards, args, prepared.train, by_benchmark, peft_config=adapters, critic=own.critic
-    )
+    rewards = inputs.reward_functions(options.get("reward_funcs"), options.get("answer_formats")) or math_reward
+    if own.lora is not None:
+        given["peft_config"] = _lora_config(own.lora)
+    if "train_dataset" not in given:
+        given |= _datasets(options, args)
+    trainer = TTPOTrainer(own.model, rewards, args, critic=own.critic, **given)
     trainer.train(resume)
     trainer.save_model()
     if args.process_index == 0:
         print(f"Saved the policy{' and the critic' * (trainer.critic is not None)} in {output_dir}")
+
+
+def _datasets(options: Options, args: Any) -> dict[str, Any]:
+    prepared = _prepared(options, needs_tokenizer=True)
+    if args.process_index == 0:
+        print(prepared.report(), flush=True)
+    if args.eval_strategy == "no" and not args.eval_on_start:
+        return {"train_dataset": prepared.train}
+    held_out = inputs.required(prepared.eval, "eval_data", "problems to evaluate on during training")
+    names = list(held_out["benchmark"])
+    rows = {name: [row for row, other in enumerate(names) if other == name] for name in dict.fromkeys(names)}
+    return {"train_dataset": prepared.train, "eval_dataset": {name: held_out.select(rows[name]) for name in rows}}
 
 
 def search(options: Options) -> None:
@@ -85,11 +89,11 @@ def evaluate(options: Options) -> None:
         _report([run], folder, run.name, own.budget, own.trees)
 
 
-def _prepared(options: Options) -> preparation.Prepared:
+def _prepared(options: Options, needs_tokenizer: bool = False) -> preparation.Prepared:
     data = DataOptions(**pick(DataOptions, options))
     train_sources = inputs.sources(inputs.required(data.train_data, "train_data", "files or hub names"), data)
     tokenizer = None
-    if data.max_prompt_length is not None:
+    if data.max_prompt_length is not None or needs_tokenizer:
         model = inputs.required(options.get("model"), "model", "the policy, whose tokenizer measures the prompts,")
         require("llm", "transformers")
         from transformers import AutoTokenizer
@@ -105,6 +109,7 @@ def _prepared(options: Options) -> preparation.Prepared:
         system_prompt=inputs.system_prompt(data),
         chat_template_kwargs=options.get("chat_template_kwargs"),
         maths_answers="math_reward" in (options.get("reward_funcs") or ["math_reward"]),
+        as_is=data.prompts_as_is,
     )
 
 
@@ -151,12 +156,23 @@ def _searcher_and_problems(options: Options, own: RunOptions, needs_answers: boo
     if own.model is None and not Path(model).is_dir():  # it must not be taken for a name on the hub
         raise FileNotFoundError(f"{model} holds no model. Train first, or set `model`.")
     inputs.required(data.eval_data, "eval_data", "files or hub names")
-    problems = inputs.eval_problems(data, needs_answers and not common.reward_funcs)
-    rewards = inputs.reward_functions(common.reward_funcs)
+    is_maths = "math_reward" in (common.reward_funcs or ["math_reward"])
+    problems = inputs.eval_problems(data, needs_answers and not common.reward_funcs, is_maths)
+    rewards = inputs.reward_functions(common.reward_funcs, common.answer_formats)
+    extract = next((each.final_answer for each in rewards or () if isinstance(each, MathVerifier)), last_boxed)
 
     from llm_ttpo.search import Searcher
 
-    searcher = Searcher(model, own.critic, reward_funcs=rewards, reward_weights=common.reward_weights, **vars(config))
+    searcher = Searcher(
+        model,
+        own.critic,
+        reward_funcs=rewards,
+        reward_weights=common.reward_weights,
+        extract_answer=extract,
+        **vars(config),
+    )
+    if not (searcher.models.tokenizer.chat_template or "chat_template" in (config.chat_template_kwargs or {})):
+        problems = [problem | {"prompt": as_text(problem["prompt"])} for problem in problems]
     print(f"{searcher.models.name}: {len(problems):,} problems, {own.budget} rollouts each", file=sys.stderr)
     return searcher, problems
 

@@ -6,19 +6,44 @@ from typing import Any
 
 import yaml
 
+from llm_ttpo.data.limits import MAX_CONFIG_BYTES, MAX_CONFIG_VALUES, MAX_NESTING, too_deep
 from llm_ttpo.data.text import read_text
 
 RECIPES = Path(__file__).parents[1] / "recipes"
 
 
 class _Loader(yaml.SafeLoader):
-    """Refuses repeated keys, of which PyYAML would silently keep the last."""
+    """Refuses repeated keys, of which PyYAML would silently keep the last, and configs past the limits."""
+
+    def __init__(self, text: str, name: str):
+        super().__init__(text)
+        self.name, self._depth, self._values = name, 0, 0
+        self._sizes: dict[str, int] = {}  # of each anchor, with its aliases written out
+
+    def compose_node(self, parent: Any, index: Any) -> Any:
+        event, before = self.peek_event(), self._values
+        is_alias = isinstance(event, yaml.AliasEvent)
+        self._depth += 1
+        if self._depth > MAX_NESTING:
+            raise too_deep(self.name)
+        node = super().compose_node(parent, index)
+        self._depth -= 1
+        # An anchor that has no size yet holds its own alias, and so has no end.
+        self._values += self._sizes.get(event.anchor, MAX_CONFIG_VALUES) if is_alias else 1
+        if event.anchor is not None and not is_alias:
+            self._sizes[event.anchor] = self._values - before
+        if self._values > MAX_CONFIG_VALUES:
+            raise ValueError(
+                f"{self.name} holds over {MAX_CONFIG_VALUES:,} values, counting aliases. Put data in data files."
+            )
+        return node
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
-        names = [key.value for key, _ in node.value]
-        for index, (key, _) in enumerate(node.value):
-            if key.value in names[:index]:
+        seen = set()
+        for key in (key for key, _ in node.value if isinstance(key, yaml.ScalarNode)):
+            if key.value in seen:
                 raise yaml.MarkedYAMLError(problem=f"{key.value!r} is set twice", problem_mark=key.start_mark)
+            seen.add(key.value)
         return super().construct_mapping(node, deep)
 
 
@@ -36,7 +61,7 @@ for _tag, _pattern in {
 
 def parse_yaml(text: str, name: str) -> Any:
     try:
-        return yaml.load(text, _Loader)
+        return _Loader(text, name).get_single_data()
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
         remedy = "Indent with spaces, and put text that has a colon or a backslash in single quotes."
@@ -64,6 +89,8 @@ def read_config(name: str, folder: Path = Path(), parents: tuple[Path, ...] = ()
         raise ValueError(f"{name} extends itself, by way of {parents[-1].name}. Remove one `extends`.")
     if path is None:
         raise FileNotFoundError(f"The config {name} does not exist. Give a file or one of {', '.join(recipe_names())}.")
+    if path.stat().st_size > MAX_CONFIG_BYTES:
+        raise ValueError(f"The config {name} is over {MAX_CONFIG_BYTES >> 20} MiB. Check that it is the right file.")
     config = parse_yaml(read_text(path), name)
     if not isinstance(config, dict):
         raise ValueError(f"{name} holds {config!r:.40}, not options. Write each as `name: value`.")

@@ -10,7 +10,7 @@ from llm_ttpo.cli.options import DataOptions, convert_all, field_types, pick
 from llm_ttpo.data import Source
 from llm_ttpo.data.loading import Problem, read_problems
 from llm_ttpo.data.text import read_text
-from llm_ttpo.rewards import math_reward
+from llm_ttpo.rewards import MathVerifier, math_reward
 
 
 def required(value: Any, name: str, what: str) -> Any:
@@ -42,11 +42,13 @@ def benchmarks(data: DataOptions) -> list[Source]:
     return found
 
 
-def eval_problems(data: DataOptions, needs_answers: bool) -> list[Problem]:
+def eval_problems(data: DataOptions, needs_answers: bool, is_maths: bool = True) -> list[Problem]:
     """Problems without an answer are kept, so that every command runs on the same ones and the table counts them."""
     problems = []
     for source in benchmarks(data):
-        found, _ = read_problems(source, system_prompt(data), require_answers=False)
+        found, _ = read_problems(source, system_prompt(data), require_answers=False, as_is=bool(data.prompts_as_is))
+        if data.prompts_as_is is None and not is_maths and all(problem["solution"] is None for problem in found):
+            found, _ = read_problems(source, system_prompt(data), require_answers=False, as_is=True)
         if needs_answers and all(problem["solution"] is None for problem in found):
             raise ValueError(
                 f"{source.path} has no gold answers in a column named {' or '.join(source.answer_names)}. "
@@ -64,8 +66,13 @@ def system_prompt(data: DataOptions) -> str | None:
     return read_text(data.system_prompt_file).strip()
 
 
-def reward_functions(names: list[str] | None) -> list[Any] | None:
-    return [_reward_function(name) for name in names] if names else None
+def reward_functions(names: list[str] | None, answer_formats: list[str] | None = None) -> list[Any] | None:
+    """None stands for ``math_reward`` as it is."""
+    if not answer_formats:
+        return [_reward_function(name) for name in names] if names else None
+    if "math_reward" not in (names := names or ["math_reward"]):
+        raise ValueError(f"answer_formats={answer_formats} has no effect without math_reward. Remove it.")
+    return [MathVerifier(formats=answer_formats) if name == "math_reward" else _reward_function(name) for name in names]
 
 
 def _reward_function(name: str) -> Any:
@@ -76,6 +83,7 @@ def _reward_function(name: str) -> Any:
     if ":" not in name or Path(name).is_dir():
         return name  # a reward model
     home, _, function = name.rpartition(":")
+    sys.path.append(str(Path.cwd()))
     module = _import_file(Path(home)) if home.endswith(".py") else importlib.import_module(home)
     if not callable(getattr(module, function, None)):
         raise ValueError(f"{home} has no function named {function!r}. Correct reward_funcs.")

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from llm_ttpo.cli import commands
+from llm_ttpo.cli import commands, trl_config
 from llm_ttpo.cli.config_files import read_config, recipe_names
 from llm_ttpo.cli.options import (
     CommonOptions,
@@ -75,11 +75,16 @@ def read_options(argv: Sequence[str]) -> tuple[str, dict[str, Any]]:
     config = read_config(config_name) if config_name else {}
     sections = {name: config.pop(name, None) for name in SECTIONS}
     common, data, own = field_types(CommonOptions), field_types(DataOptions), field_types(*classes)
+    translated: dict[str, Any] = {}
     if command == "train":
         from llm_ttpo import TTPOConfig
 
         flags |= _loose_flags(rest)
         own = {name: hint for name, hint in field_types(TTPOConfig).items() if name not in common} | own
+        if trl_config.MARK in config or trl_config.MARK in flags:  # TRL's configs are flat.
+            flags, config = config | flags, {}
+            flags.setdefault("prompts_as_is", True)
+            translated["trl"] = trl_config.take_trl_options(flags, {*common, *data, *own})
     elif rest:
         raise unknown_option(rest[0], [f"--{name}" for name in common | data | own if name not in unused], command)
     elif command == "prepare":  # the rest of that section is not checked here, as it would take importing torch
@@ -94,7 +99,7 @@ def read_options(argv: Sequence[str]) -> tuple[str, dict[str, Any]]:
     options = convert_all(config, common, config_name) | convert_all(sections["data"], data, "the section `data`")
     for name in {"search": ["search"], "evaluate": ["search", "evaluate"]}.get(command, ["train"]):
         options |= convert_all(sections[name], own, f"the section `{name}`")
-    return command, options | convert_all(flags, common | data | own, command)
+    return command, options | convert_all(flags, common | data | own, command) | translated
 
 
 def _mapping(section: Any) -> dict[str, Any]:

@@ -25,6 +25,9 @@ class CommonOptions:
         None, "Each is module:function, file.py:function or a reward model's name. By default math_reward."
     )
     reward_weights: list[float] | None = option(None, "One weight for each reward function.")
+    answer_formats: list[str] | None = option(
+        None, "For math_reward, any of: boxed (the default), answer_line, hashes, tags."
+    )
 
 
 @dataclass(frozen=True)
@@ -32,7 +35,8 @@ class DataOptions:
     """The section ``data``."""
 
     train_data: list[dict[str, Any] | str] | None = option(
-        None, "Files, folders or hub names, or mappings such as '{path: openai/gsm8k, subset: main, split: train}'."
+        None,
+        "Files, patterns, folders, hub names, or mappings such as '{path: openai/gsm8k, subset: main, split: train}'.",
     )
     eval_data: list[dict[str, Any] | str] | None = option(
         None, "Benchmarks: files, folders or hub names, or mappings such as '{path: math.csv, name: MATH500}'."
@@ -42,7 +46,10 @@ class DataOptions:
     shuffle_seed: int = option(42, "The seed of the shuffle before they are taken.")
     system_prompt: str | None = option(None, "Replaces the built-in system prompt. '' gives none.")
     system_prompt_file: str | None = option(None, "A file that holds the system prompt.")
-    problem_column: str | None = option(None, "By default problem, question or prompt, in any letter case.")
+    prompts_as_is: bool | None = option(
+        None, "Add no instruction, and leave text as text. By default true without answers."
+    )
+    problem_column: list[str] | None = option(None, "The columns to join. By default problem, question or prompt.")
     answer_column: str | None = option(None, "By default answer, final_answer, solution or ground_truth.")
     keep_columns: list[str] | None = option(None, "Further columns to pass to the reward functions.")
     encoding: str | None = option(None, "The code page of files that are not Unicode, such as cp1252.")

@@ -5,15 +5,15 @@ mixes numbers and text fails. So text formats are parsed here.
 """
 
 import csv
-import gzip
 import io
 import json
 import re
-import zlib
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+from llm_ttpo.data.limits import MAX_ROWS, check_columns, check_size, gunzip, too_deep
 from llm_ttpo.data.source import Source, column_key, find_column
 from llm_ttpo.data.text import decode
 
@@ -43,10 +43,7 @@ class TypedNumber(str):
 def parse_rows(data: bytes, name: str, source: Source) -> Iterator[Row]:
     """The rows of a file. Its content decides the format, so a wrong extension does no harm."""
     if data.startswith(b"\x1f\x8b"):
-        try:
-            data = gzip.decompress(data)
-        except (OSError, EOFError, zlib.error) as error:
-            raise ValueError(f"{name} is a damaged gzip file ({error}). Copy or download it again.") from None
+        data = gunzip(data, name)
     if data.startswith(b"PAR1"):
         _refuse_split(name, source)
         return _parquet_rows(data, name)
@@ -71,7 +68,12 @@ def _parquet_rows(data: bytes, name: str) -> Iterator[Row]:
     import pyarrow.parquet
 
     try:
-        table = pyarrow.parquet.ParquetFile(pyarrow.BufferReader(data)).read()
+        file = pyarrow.parquet.ParquetFile(pyarrow.BufferReader(data))
+        check_columns(file.metadata.num_columns, name)
+        check_size(sum(file.metadata.row_group(each).total_byte_size for each in range(file.num_row_groups)), name)
+        if file.metadata.num_rows > MAX_ROWS:
+            raise ValueError(f"{name} has over {MAX_ROWS:,} rows. Split it up.")
+        table = file.read()
     except (pyarrow.ArrowException, OSError) as error:
         raise ValueError(f"{name} is a damaged Parquet file ({error}). Copy or download it again.") from None
     yield from arrow_rows(table, name)
@@ -97,6 +99,8 @@ def json_values(text: str, name: str, **options: Any) -> Iterator[tuple[int, Any
         line, counted = line + text.count("\n", counted, position), position
         try:
             value, position = decoder.raw_decode(text, position)
+        except RecursionError:
+            raise too_deep(f"{name}, line {line}") from None
         except json.JSONDecodeError as error:
             remedy = "Double each backslash of LaTeX" if "escape" in error.msg else "Correct or remove it"
             raise ValueError(
@@ -158,7 +162,7 @@ def _csv_rows(text: str, name: str, source: Source) -> Iterator[Row]:
     for _ in range(title_lines):
         lines.readline()
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
-    header: list[str] = []
+    header, is_first = list[str](), True
     while True:
         place = f"{name}, line {title_lines + reader.line_num + 1}"
         try:
@@ -177,15 +181,17 @@ def _csv_rows(text: str, name: str, source: Source) -> Iterator[Row]:
                 f"Put quotation marks around any cell that contains {separator!r}."
             )
         elif [column_key(cell) for cell in cells[: len(header)]] != header:  # joined files repeat their header
-            padded = cells + [""] * len(header)
+            padded = cells + [""] * len(header) * is_first  # The first row shows which columns there are.
             yield Row(place, {key: cell for key, cell in zip(header, padded, strict=False) if key}, separator)
+            is_first = is_first and not any(map(str.strip, cells))
 
 
 def _checked_header(cells: list[str], place: str) -> list[str]:
     header = [column_key(cell) for cell in cells]
     while not header[-1]:
         header.pop()
-    if repeated := sorted({key for key in header if key and header.count(key) > 1}):
+    check_columns(len(header), place)
+    if repeated := sorted(key for key, count in Counter(header).items() if key and count > 1):
         raise ValueError(f"{place}: the column {repeated[0]!r} appears twice. Rename or remove one.")
     return header
 

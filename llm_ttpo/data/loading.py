@@ -1,6 +1,7 @@
 """Load a source as a ``datasets.Dataset`` that a trainer or a search takes as it is."""
 
 import dataclasses
+import glob
 import json
 import logging
 import os
@@ -10,8 +11,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from llm_ttpo.data.formats import Row, TypedNumber, arrow_rows, choose_split, parse_rows
+from llm_ttpo.data.layouts import lettered_answers, shows_choices, structured, whole_problem
+from llm_ttpo.data.limits import MAX_NESTING, check_columns, check_size, too_deep
 from llm_ttpo.data.source import Source, column_key, find_column
-from llm_ttpo.rewards.extraction import LOST_BACKSLASH, message_text, stored_text
+from llm_ttpo.rewards.extraction import LOST_BACKSLASH, message_text, stored_text, unlisted
 from ttpo_core.extras import require
 
 if TYPE_CHECKING:
@@ -32,7 +35,12 @@ _SPREADSHEET_DATE = re.compile(r"\d\d?-(?:Jan|Feb|Mar|Apr|May|Jun|Jul|Aug|Sep|Oc
 
 
 def load_problems(
-    source: SourceLike, *, system_prompt: str | None = None, require_answers: bool = True, **options: Any
+    source: SourceLike,
+    *,
+    system_prompt: str | None = None,
+    require_answers: bool = True,
+    as_is: bool = False,
+    **options: Any,
 ) -> "Dataset":
     """Load problems, with the columns ``prompt`` (chat messages), ``solution`` (text, as typed) and ``benchmark``.
 
@@ -42,10 +50,11 @@ def load_problems(
     :param system_prompt: None keeps a file's own system messages and otherwise uses :data:`SYSTEM_PROMPT`;
         ``""`` gives no system message
     :param require_answers: False keeps problems without an answer, whose ``solution`` is None
+    :param as_is: leave prompts as the file has them: text stays text, and no instruction is added
     :param options: fields of :class:`Source`
     """
     source = dataclasses.replace(as_source(source), **options)
-    return to_dataset(read_problems(source, system_prompt, require_answers)[0])
+    return to_dataset(read_problems(source, system_prompt, require_answers, as_is)[0])
 
 
 def as_source(source: SourceLike) -> Source:
@@ -75,22 +84,34 @@ def problem_text(prompt: str | list[dict[str, Any]]) -> str:
     return next((message_text(message) for message in reversed(prompt) if message.get("role") == "user"), "")
 
 
-def read_problems(source: Source, system_prompt: str | None, require_answers: bool) -> tuple[list[Problem], int]:
+def as_text(prompt: str | list[dict[str, Any]]) -> str:
+    """For a model with no chat template: each message as a paragraph."""
+    return prompt if isinstance(prompt, str) else "".join(message_text(message) + "\n\n" for message in prompt)
+
+
+def read_problems(
+    source: Source, system_prompt: str | None, require_answers: bool, as_is: bool = False
+) -> tuple[list[Problem], int]:
     """The problems of a source, and how many rows were left out for want of a problem or an answer."""
     rows = [row for row in map(_flatten, _read_rows(source)) if any(map(_is_filled, row.cells.values()))]
     if not rows:
         raise ValueError(f"{source.path} holds no problems. Check that it is the right file.")
     columns = list(dict.fromkeys(key for row in rows for key in row.cells))
-    problem_key = _column(source.problem_names, columns, source, "Set `problem_column`.")
+    check_columns(len(columns), source.path)
+    named = [[name] for name in source.problem_names] if source.problem_column else [list(source.problem_names)]
+    problem_keys = [_column(names, columns, source, "Set `problem_column`.") for names in named]
     answer_key = find_column(source.answer_names, columns)
     if require_answers or source.answer_column:
         answer_key = _column(source.answer_names, columns, source, "Set `answer_column`.")
     kept = {name: _column([name], columns, source, "Correct `keep_columns`.") for name in source.keep_columns}
 
     problems, incomplete, benchmark = [], [], source.benchmark
-    for row in _matching(rows, columns, source):
-        messages = _messages(row, problem_key, system_prompt)
-        answer = _answer(row, answer_key, source) if answer_key else None
+    rows, joins_others = _matching(rows, columns, source), not source.problem_column
+    answers = [_answer(row, answer_key, source) if answer_key else None for row in rows]
+    if shows_choices(problem_keys, joins_others):
+        answers = lettered_answers(rows, answers, source.path)
+    for row, answer in zip(rows, answers, strict=True):
+        messages = _with_instruction(_prompt(row, problem_keys, joins_others), system_prompt, as_is)
         if not problem_text(messages) or (answer is None and require_answers):
             incomplete.append(row.place)
             continue
@@ -99,7 +120,7 @@ def read_problems(source: Source, system_prompt: str | None, require_answers: bo
         problems.append(extras | {"prompt": messages, "solution": answer, "benchmark": named_in_file or benchmark})
     if not problems:
         raise ValueError(
-            f"{source.path}: no row has both {problem_key!r} and {answer_key!r} filled in. "
+            f"{source.path}: no row has both {problem_keys[0]!r} and {answer_key!r} filled in. "
             "Set `problem_column` and `answer_column`."
         )
     if incomplete:
@@ -109,7 +130,12 @@ def read_problems(source: Source, system_prompt: str | None, require_answers: bo
 
 def _read_rows(source: Source) -> Iterator[Row]:
     path = Path(source.path)
+    if source.is_pattern:
+        if not (files := sorted(filter(os.path.isfile, glob.glob(source.path, recursive=True)))):
+            raise FileNotFoundError(f"No file matches {source.path}. Check the pattern and the working directory.")
+        return (row for file in files for row in _read_rows(dataclasses.replace(source, path=file)))
     if path.exists() and not path.is_dir():
+        check_size(path.stat().st_size, source.path)
         return parse_rows(path.read_bytes(), source.path, source)
     is_hub_name = re.fullmatch(r"\w[\w.-]*/[\w.-]+", source.path) and not path.parent.is_dir()
     if not path.exists() and (not is_hub_name or source.path.lower().endswith(_FILE_SUFFIXES)):
@@ -144,12 +170,21 @@ def _flatten(row: Row) -> Row:
     """Key the cells by ``column_key``, and give each nested value a dotted key too."""
 
     def walk(cells: dict[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:
+        check_columns(len(cells), row.place)
         for name, cell in cells.items():
             yield prefix + column_key(name), cell
             if isinstance(cell, dict):
                 yield from walk(cell, f"{prefix}{column_key(name)}.")
 
-    return Row(row.place, dict(walk(row.cells, "")), row.separator)
+    level = list(row.cells.values())
+    for _ in range(MAX_NESTING):
+        nests = [each for each in level if isinstance(each, dict | list)]
+        if not (level := [part for each in nests for part in (each.values() if isinstance(each, dict) else each)]):
+            break
+    else:
+        raise too_deep(row.place)
+    cells = row.cells | {"reward_model": structured(row, "reward_model")} if "reward_model" in row.cells else row.cells
+    return Row(row.place, dict(walk(cells, "")), row.separator)
 
 
 def _is_filled(cell: Any) -> bool:
@@ -177,16 +212,27 @@ def _matching(rows: list[Row], columns: list[str], source: Source) -> list[Row]:
     return rows
 
 
-def _messages(row: Row, key: str, system_prompt: str | None) -> list[dict[str, str]]:
-    cell = row.cells.get(key)
-    if isinstance(cell, list) and all(isinstance(message, dict) and "role" in message for message in cell):
+def _prompt(row: Row, keys: list[str], joins_others: bool) -> str | list[dict[str, str]]:
+    cell = structured(row, keys[0])
+    if len(keys) == 1 and isinstance(cell, list) and all(isinstance(each, dict) and "role" in each for each in cell):
         messages = [{"role": message["role"], "content": message_text(message)} for message in cell]
-        if system_prompt is None and any(message["role"] == "system" for message in messages):
-            return messages
-    elif isinstance(cell, list | dict):
-        raise ValueError(f"{row.place}: {key} is {cell!r:.60}. Give text, or chat messages with a role and content.")
-    else:
-        messages = [{"role": "user", "content": (stored_text(cell) or "").strip()}]
+        while messages and messages[-1]["role"] == "assistant":  # It would show the policy the answer.
+            messages.pop()
+        return messages
+    for key in keys:
+        if isinstance(cell := row.cells.get(key), list | dict) and not shows_choices([key], joins_others=False):
+            raise ValueError(
+                f"{row.place}: {key} is {cell!r:.60}. Give text, or chat messages with a role and content."
+            )
+    return whole_problem(row, keys, joins_others)
+
+
+def _with_instruction(prompt: Any, system_prompt: str | None, as_is: bool) -> Any:
+    if system_prompt is None and as_is:
+        return prompt
+    messages = [{"role": "user", "content": prompt}] if isinstance(prompt, str) else prompt
+    if system_prompt is None and any(message["role"] == "system" for message in messages):
+        return messages
     system = SYSTEM_PROMPT if system_prompt is None else system_prompt
     conversation = [message for message in messages if message["role"] != "system"]
     return [{"role": "system", "content": system}, *conversation] if system else conversation
@@ -196,7 +242,7 @@ def _answer(row: Row, key: str, source: Source) -> str | None:
     cell = row.cells.get(key)
     if isinstance(cell, dict):
         raise ValueError(f"{row.place}: {key} is the object {cell!r:.60}. Set `answer_column` to '{key}.FIELD'.")
-    answer = stored_text(cell)
+    answer = stored_text(unlisted(cell))
     if answer is None or LOST_BACKSLASH.search(answer):  # trimming would hide the damage from the verifier
         return answer
     answer = answer.strip()

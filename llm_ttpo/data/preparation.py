@@ -2,13 +2,13 @@
 
 import json
 import random
-import unicodedata
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from llm_ttpo.data.loading import Problem, SourceLike, as_source, problem_text, read_problems, to_dataset
+from llm_ttpo.data.loading import Problem, SourceLike, as_source, as_text, problem_text, read_problems, to_dataset
+from llm_ttpo.data.overlap import HeldOut, compact
 from llm_ttpo.rewards.verifier import default_verifier
 from ttpo_core.checks import check_count
 
@@ -55,16 +55,19 @@ class Prepared:
 
 def match_key(problem: Problem) -> str:
     """Two problems match if they are equal up to whitespace and letter case."""
-    return "".join(unicodedata.normalize("NFC", problem_text(problem["prompt"])).casefold().split())
+    return compact(problem_text(problem["prompt"]))
 
 
 def read_sources(
-    sources: SourceLike | Sequence[SourceLike], system_prompt: str | None = None, require_answers: bool = True
+    sources: SourceLike | Sequence[SourceLike],
+    system_prompt: str | None = None,
+    require_answers: bool = True,
+    as_is: bool = False,
 ) -> tuple[list[Problem], int]:
     """The problems of one source or of several, and how many rows were incomplete."""
     problems, incomplete = [], 0
     for source in sources if isinstance(sources, list | tuple) else [sources]:
-        found, left_out = read_problems(as_source(source), system_prompt, require_answers)  # type: ignore[arg-type]
+        found, left_out = read_problems(as_source(source), system_prompt, require_answers, as_is)  # type: ignore[arg-type]
         problems += found
         incomplete += left_out
     return problems, incomplete
@@ -81,12 +84,13 @@ def prepare(
     system_prompt: str | None = None,
     chat_template_kwargs: dict[str, Any] | None = None,
     maths_answers: bool = True,
+    as_is: bool | None = False,
 ) -> Prepared:
     """Remove evaluation problems, duplicates and long prompts; shuffle; take ``num_problems``.
 
     :param train: the sources to merge. Of duplicates, the first is kept.
     :param eval: the sources that must not leak into training
-    :param tokenizer: the policy's tokenizer, to measure prompts with
+    :param tokenizer: the policy's tokenizer, to measure prompts with. If it has no chat template, they become text.
     :param max_prompt_length: most tokens in a prompt, counting the system prompt and the chat template
     :param num_problems: how many to keep at most; by default all
     :param seed: the seed of the shuffle
@@ -94,21 +98,17 @@ def prepare(
     :param chat_template_kwargs: as in ``TTPOConfig``
     :param maths_answers: skip problems whose gold answer is missing or cannot be read by ``math_reward``; only as
         many are checked as it takes to find ``num_problems``. Use False for other reward functions.
+    :param as_is: as in :func:`load_problems`. None is True where no training problem has an answer.
     """
     for name, count in (("max_prompt_length", max_prompt_length), ("num_problems", num_problems)):
         if count is not None:
             check_count(name, count, 1)
     if max_prompt_length is not None and tokenizer is None:
         raise ValueError(f"max_prompt_length={max_prompt_length} counts tokens. Pass the policy's tokenizer too.")
-    if max_prompt_length is not None and not (
-        tokenizer.chat_template or "chat_template" in (chat_template_kwargs or {})
-    ):
-        raise ValueError(
-            f"The tokenizer {tokenizer.name_or_path} has no chat template, and prompts are chat messages. "
-            "Use a model that has one, or give a chat_template in chat_template_kwargs."
-        )
-    held_out, _ = read_sources(eval, system_prompt, require_answers=False)
-    problems, incomplete = read_sources(train, system_prompt, require_answers=maths_answers)
+    problems, incomplete = read_sources(train, system_prompt, maths_answers, bool(as_is))
+    if as_is is None and (as_is := all(problem["solution"] is None for problem in problems)):
+        problems, incomplete = read_sources(train, system_prompt, maths_answers, as_is)
+    held_out, _ = read_sources(eval, system_prompt, False, as_is)
     rows_read, removed = len(problems) + incomplete, {"no problem or no answer": incomplete}
 
     def keep(step: str, survivors: list[Problem]) -> list[Problem]:
@@ -117,12 +117,15 @@ def prepare(
             raise ValueError(f"No training problem is left of {rows_read}; removed: {removed}. Relax the last step.")
         return survivors
 
-    eval_keys = set(map(match_key, held_out))
-    problems = keep("matches an evaluation problem", [p for p in problems if match_key(p) not in eval_keys])
+    known = HeldOut(problem_text(problem["prompt"]) for problem in held_out)
+    problems = keep("matches an evaluation problem", [p for p in problems if problem_text(p["prompt"]) not in known])
     first_by_key: dict[str, Problem] = {}
     for problem in problems:
         first_by_key.setdefault(match_key(problem), problem)
     problems = keep("duplicate", list(first_by_key.values()))
+    if tokenizer is not None and not (tokenizer.chat_template or "chat_template" in (chat_template_kwargs or {})):
+        for problem in (*problems, *held_out):
+            problem["prompt"] = as_text(problem["prompt"])
     if max_prompt_length is not None:
         lengths = _prompt_lengths(problems, tokenizer, chat_template_kwargs or {})
         short = [problem for problem, length in zip(problems, lengths, strict=True) if length <= max_prompt_length]
@@ -144,8 +147,9 @@ def _prompt_lengths(problems: list[Problem], tokenizer: Any, chat_template_kwarg
     lengths: list[int] = []
     for start in range(0, len(problems), _BATCH):
         prompts = [problem["prompt"] for problem in problems[start : start + _BATCH]]
-        encoded = tokenizer.apply_chat_template(
-            prompts, add_generation_prompt=True, return_dict=True, **chat_template_kwargs
+        options = {"add_generation_prompt": True, "return_dict": True, **chat_template_kwargs}
+        encoded = (
+            tokenizer(prompts) if isinstance(prompts[0], str) else tokenizer.apply_chat_template(prompts, **options)
         )
         lengths += map(len, encoded["input_ids"])
     return lengths

@@ -7,7 +7,7 @@ from pathlib import PurePath
 from typing import Any
 
 # In order of preference: a file with both has the final answer in "answer" and the working in "solution".
-PROBLEM_COLUMNS = ("problem", "question", "prompt")
+PROBLEM_COLUMNS = ("problem", "question", "prompt", "messages")
 ANSWER_COLUMNS = ("answer", "final_answer", "solution", "ground_truth", "reward_model.ground_truth")
 
 
@@ -15,11 +15,13 @@ ANSWER_COLUMNS = ("answer", "final_answer", "solution", "ground_truth", "reward_
 class Source:
     """A file, a folder or a data set on the Hugging Face hub, and how to read it.
 
-    :param path: a CSV, TSV, JSON, JSON Lines or Parquet file (also gzipped), a data set's folder, or a hub name
+    :param path: a CSV, TSV, JSON, JSON Lines or Parquet file (also gzipped), a data set's folder, a hub name, or a
+        pattern such as ``train-*.parquet``
     :param name: the benchmark's name in results; by default the file's name
     :param split: the split of a folder or hub data set; needed if it has several
     :param subset: the configuration of a hub data set, such as GSM8K's ``main``
-    :param problem_column: by default ``problem``, ``question`` or ``prompt``, in any letter case
+    :param problem_column: by default ``problem``, ``question``, ``prompt`` or ``messages``, in any letter case, joined
+        with any body and choices. A list names the columns to join.
     :param answer_column: by default ``answer``, ``final_answer``, ``solution`` or ``ground_truth``.
         A dot reaches into nested objects.
     :param encoding: the code page of a file that is not Unicode, such as ``cp1252``
@@ -33,7 +35,7 @@ class Source:
     name: str | None = None
     split: str | None = None
     subset: str | None = None
-    problem_column: str | None = None
+    problem_column: str | Sequence[str] | None = None
     answer_column: str | None = None
     encoding: str | None = None
     decimal_comma: bool | None = None
@@ -46,13 +48,23 @@ class Source:
             object.__setattr__(self, "keep_columns", (self.keep_columns,))
 
     @property
+    def is_pattern(self) -> bool:
+        return any(sign in self.path for sign in "*?[") and not os.path.exists(self.path)
+
+    @property
     def benchmark(self) -> str:
         path = PurePath(self.path.removesuffix(".gz"))
-        return self.name or (path.stem if os.path.isfile(self.path) else path.name)
+        return self.name or (
+            path.name if os.path.isdir(self.path) or not (os.path.exists(self.path) or self.is_pattern) else path.stem
+        )
 
     @property
     def problem_names(self) -> tuple[str, ...]:
-        return (self.problem_column,) if self.problem_column else PROBLEM_COLUMNS
+        return (
+            (self.problem_column,)
+            if isinstance(self.problem_column, str)
+            else tuple(self.problem_column or PROBLEM_COLUMNS)
+        )
 
     @property
     def answer_names(self) -> tuple[str, ...]:

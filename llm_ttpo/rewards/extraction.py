@@ -1,9 +1,11 @@
 """Find the final answer in a response or in a stored gold answer. Everything here takes linear time."""
 
+import ast
+import json
 import math
 import numbers
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 _BRACE_OR_ESCAPE = re.compile(r"\\.|[{}]", re.DOTALL)
@@ -13,6 +15,20 @@ _UNBRACED_ARGUMENT = re.compile(r"[^\s${}]+")
 _ANSWER_PHRASE = re.compile(r"\banswer(?: is:?|:)", re.IGNORECASE)
 # What is left of \boxed, \frac, \text and \times when JSON or Python took the backslash for an escape.
 LOST_BACKSLASH = re.compile("\x08oxed|\x0crac|\text\\{|\times")
+
+# Beside "boxed": how a response marks its answer, and how a prompt asks for that.
+_MARKS = {
+    "answer_line": r"(?im)^[ *#]{0,8}(?:final )?answer\*{0,2}:\*{0,2}(.*)$",
+    "hashes": r"(?m)####(?!#)(.*)$",
+    "tags": r"<answer>((?:[^<]|<(?!/?answer>)){0,2000})</answer>",
+}
+_REQUESTS = {
+    "boxed": r"\\boxed",
+    "answer_line": r"(?i:form|format|line|write|with|after)\b[^\n]{0,40}Answer:",
+    "hashes": r"[\"'`]####|(?i:after|with|form|format)\b[^\n]{0,20}####",
+    "tags": r"<answer>",
+}
+FORMATS = tuple(_REQUESTS)
 
 
 def closing_brace(text: str, opening: int) -> int | None:
@@ -26,8 +42,47 @@ def closing_brace(text: str, opening: int) -> int | None:
 
 
 def last_boxed(text: str) -> str | None:
-    r"""The content of the last ``\boxed{}``. None if there is no box, or the last one is empty or unclosed."""
-    return _last_argument(_BOX, text)
+    r"""The content of the last ``\boxed{}`` after any thinking. None if there is none, or it is empty or unclosed."""
+    return _last_argument(_BOX, _without_thinking(text))
+
+
+def _without_thinking(text: str) -> str:
+    return text.rpartition("</think>")[2].partition("<think>")[0]
+
+
+def final_answer(text: str, formats: Iterable[str]) -> str | None:
+    """The answer that a response marks last, in any of these `FORMATS`."""
+    text, found = _without_thinking(text), []
+    for name in formats:
+        for match in _BOX.finditer(text) if name == "boxed" else re.finditer(_MARKS[name], text):
+            found.append((match.start(), None if name == "boxed" else match[1]))
+    if not found:
+        return None
+    marked = max(found, key=lambda each: each[0])[1]
+    return last_boxed(text) if marked is None else last_boxed(marked) or marked.strip() or None
+
+
+def requested_formats(prompt: Any) -> set[str]:
+    """Those that a prompt, as text or messages, seems to ask for."""
+    text = prompt if isinstance(prompt, str) else "\n".join(map(message_text, prompt))
+    return {name for name, request in _REQUESTS.items() if re.search(request, text)}
+
+
+def parse_literal(text: str) -> Any:
+    """A list or dict that was stored as JSON, or as pandas prints one. None if it is neither. No code is run."""
+    # NumPy prints no comma between the items of an array.
+    for parse in (json.loads, lambda each: ast.literal_eval(re.sub(r"\}\n \{", "}, {", each))):
+        try:
+            return parse(text)
+        except (ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
+            continue
+    return None
+
+
+def unlisted(value: Any) -> Any:
+    """``'["5"]'`` is a list of answers. ``'[1, 2]'`` may be an interval, and stays text."""
+    items = parse_literal(value.strip()) if isinstance(value, str) and re.match(r"\s*\[\s*[\"']", value) else None
+    return items if isinstance(items, list) and all(isinstance(item, str) for item in items) else value
 
 
 def _last_argument(command: re.Pattern[str], text: str) -> str | None:
@@ -77,7 +132,7 @@ def stored_text(value: Any) -> str | None:
 
 def gold_answer(value: Any) -> str | None:
     """The final answer within a gold answer, which may be a whole worked solution."""
-    text = stored_text(value)
+    text = stored_text(unlisted(value))
     if text is None or LOST_BACKSLASH.search(text):
         return None
     last_line = text.strip().splitlines()[-1]

@@ -8,7 +8,7 @@ Left alone, math-verify reads ``1\,250`` as 251, ``1e-7`` as e - 7, ``2ab`` as 2
 import re
 import string
 import unicodedata
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 
 # The patterns below run in the training process, so their input must be short.
@@ -17,8 +17,14 @@ MAX_WORDS = 6
 
 _TEXT = r"\\(?:text(?:bf|it|rm|normal)?|math(?:rm|bf|it)|mbox|boldsymbol)\s*\{([^{}]*)\}"
 _NUMBER = r"[-+]?(?:\d[\d,]*)?\.?\d+"
-_SHORT_UNITS = "m|cm|mm|km|g|kg|mg|l|ml|s|h|hrs?|ft|yd|lbs?|mph|sq|am|pm"
+_SHORT_UNITS = "m|cm|mm|km|g|kg|mg|l|ml|s|h|hrs?|ft|yd|lbs?|mph|sq"
 _FUNCTIONS = "sqrt|arcsin|arccos|arctan|sinh|cosh|tanh|sin|cos|tan|log|ln|exp"
+# What follows a number is no unit if it offers a second answer.
+_HEDGE = re.compile(
+    r"(?i)\b(?:n?or|and|not|either|maybe|perhaps|possibly|probably|if|unless|least|most|to|plus|minus|zero|one|two|three"
+    r"|four|five|six|seven|eight|nine|ten)\b|(?<![\^{-])\d"
+)
+_LABEL = r"(?:\\(?:text|math)[a-z]*\{ ?\(?([A-J])[).] ?\}|\(([A-J])\) |([A-J])[.):] ) ?([^(,].*)"
 _SCALES = {"thousand": 3, "million": 6, "billion": 9, "trillion": 12}
 _SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻", "0123456789-")
 _SYMBOLS = str.maketrans(
@@ -35,24 +41,53 @@ class Answer:
     :param latex: the answer for math-verify; None if it is not mathematics
     :param literal: the one spelling of an integer, a time or words. Two literals are compared as text.
     :param choice: the letter of a multiple-choice answer: ``b`` in ``B`` and in ``(B) 12``
+    :param qualifier: a base, a.m. or p.m., or a unit's power. It may be left out, but two must agree.
+    :param spelling: the whole text without markup or spaces. Answers that are spelt alike are equal.
     """
 
     latex: str | None
     literal: str | None = None
     choice: str | None = None
+    qualifier: str | None = None
+    spelling: str | None = None
+
+
+def spelling_of(text: str) -> str:
+    """It takes linear time, so the text may be of any length."""
+    bare = re.sub(r"\\[dt]frac", r"\\frac", _strip_markup(text)).replace(r"\mid", "|")
+    bare = re.sub(r"\\([lg])eq(?:slant)?", r"\\\1e", bare)
+    return re.sub(r"(?<![\d,]) | (?!\d)|(?<=,) (?!\d{3})", "", bare)  # 1 2 is not 12, and 1, 250 is not 1,250.
 
 
 def read_answer(text: str | None) -> Answer | None:
     """Normalise a final answer. None if it is empty, too long, damaged or prose."""
     if text is None or len(text) > MAX_ANSWER_CHARS or re.search(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffd]", text):
         return None
-    text = _strip_markup(_from_unicode(text))
+    bare = re.sub(r"^(?:\\approx|\\sim(?![a-z])|≈|(?i:about|approximately) ) ?", "", _strip_markup(_from_unicode(text)))
+    bare, qualifier = _without_qualifier(bare)
+    answer = _read_bare(bare)
+    return answer and replace(answer, qualifier=qualifier or answer.qualifier, spelling=spelling_of(text))
+
+
+def _without_qualifier(text: str) -> tuple[str, str | None]:
+    unwrapped = re.sub(_TEXT, r"\1", text)
+    if based := re.fullmatch(r"(-?\d[\dA-F.]*) ?_ ?\{? ?\(?(\d+)\)? ?\}?", unwrapped):
+        return based[1], f"base {based[2]}"
+    if time := re.fullmatch(r"(\d\d?(?::\d\d)?) *\(?([ap])\.? ?m\.?\)? ?", unwrapped, re.IGNORECASE):
+        return time[1].removesuffix(":00"), time[2].lower() + ".m."
+    power = re.search(r"(?:[a-z]{2}|[ {]m)\}?\^\{?(\d)\}?\}?$", text)
+    return text, power and f"power {power[1]}" if power and _strip_units(text) != text else None
+
+
+def _read_bare(text: str) -> Answer | None:
     unwrapped = " ".join(re.sub(_TEXT, r" \1 ", text).split()).rstrip(".")
     if choice := re.fullmatch(r"\(?([A-Za-z])\)?", unwrapped):
         return Answer(choice[1], choice[1].lower(), choice[1].lower())
-    labelled = re.fullmatch(r"(?:\\(?:text|math)[a-z]*\{ ?\(([A-E])\) ?\}|\(([A-E])\) ) ?([^(,].*)", text)
-    if labelled and (value := read_answer(labelled[3])):
-        return Answer(value.latex, value.literal, (labelled[1] or labelled[2]).lower())
+    if labelled := re.fullmatch(_LABEL, text) or re.fullmatch(_LABEL, unwrapped):
+        if re.search(r"(?:^|[ (,])[A-J](?:[.):]|$)", re.sub(_TEXT, r" \1 ", labelled[4]).rstrip()):  # a second choice
+            return None
+        value = read_answer(labelled[4]) or Answer(None)
+        return replace(value, choice=(labelled[1] or labelled[2] or labelled[3]).lower())
     if _are_words(unwrapped, marked_as_text=re.fullmatch(_TEXT, text) is not None):
         words = re.findall(r"[^\W\d_]+", unwrapped.casefold())
         # One word may still be a product: mass * acceleration is "ma".
@@ -60,11 +95,31 @@ def read_answer(text: str | None) -> Answer | None:
     latex = _rewrite_numbers(_strip_units(_from_plain_text(text)))
     if not latex or _is_prose(latex):
         return None
+    if re.search(rf"(?:{_TEXT}| [a-z]{{2,}})$", latex) and _HEDGE.search(
+        re.sub(r"^.*?(?=\\text|\\m| [a-z])", "", latex)
+    ):
+        # math-verify would drop the words, and the second answer with them.
+        is_list = re.fullmatch(r"[^a-zA-Z]+(?: (?:or|and) [^a-zA-Z]+)+", unwrapped)
+        return Answer(re.sub("or|and", ",", unwrapped) if is_list else None)
     if integer := re.fullmatch(r"([-+]?)\s*(\d+)(?:\.0*)?", latex):
         literal = str(int(integer[1] + integer[2]))
         return Answer(literal, literal)
     is_time = re.fullmatch(r"\d\d?:[0-5]\d", latex)  # as ratios, 4:30 would equal 2:15
-    return Answer(latex, latex.removeprefix("0") if is_time else None)
+    return Answer(_keep_letters_apart(latex), latex.removeprefix("0") if is_time else None)
+
+
+def _keep_letters_apart(latex: str) -> str:
+    """math-verify reads M as m, E as e, and gamma as a function. Each becomes a u with a subscript of its own."""
+
+    def rename(match: re.Match[str]) -> str:
+        if match["letter"] is None:
+            return match[0]
+        letter, subscript = match["letter"], (match["subscript"] or "").strip("{}")
+        return f" u_{{{''.join(str(ord(each) + 100) for each in letter + subscript)}}}"
+
+    kept = r"\\(?:text[a-z]*|math(?:bb|rm|cal)|mbox|operatorname|begin|end) ?\{[^{}]*\}"
+    kept += r"|\\(?!gamma)[a-zA-Z]+|_\{[^{}]*\}|_\w"
+    return re.sub(rf"{kept}|(?P<letter>[A-Z]|\\gamma)(?:_(?P<subscript>\{{[^{{}}]*\}}|\w))?", rename, latex)
 
 
 def _from_unicode(text: str) -> str:
@@ -80,6 +135,7 @@ def _nfkc(text: str) -> str:
 
 def _strip_markup(text: str) -> str:
     """Drop maths delimiters, currency signs, spacing, emphasis and a final full stop."""
+    text = re.sub(r"(?<=\d),\\! ?", ",", text)
     text = re.sub(r"\\?\$|(?<!\\)\\[()\[\]!]|\\(?:left|right)(?![a-zA-Z])\.?|\\displaystyle", "", text)
     text = re.sub(r"(?<!\\)\\[,;: ]|\\q?quad|~", " ", text).replace("{,}", ",")
     text = " ".join(text.split()).removesuffix(".").strip()
@@ -127,16 +183,22 @@ def _strip_units(text: str) -> str:
     """Drop a trailing unit. math-verify's own rule would also drop the variables of ``2ab`` and ``a + c``."""
     # \textbf{5} and \mathrm{e} are mathematics in another font.
     text = re.sub(_TEXT, lambda m: m[0] if re.match(r"(?![ei]$)\s*[^\W\d_]", m[1]) else m[1], text)
-    text = re.sub(r"(?<=\d:\d\d) ?[ap]\.?m\.?$", "", text, flags=re.IGNORECASE)
+    named = re.fullmatch(rf"({_NUMBER}(?:/\d+)?) (?:\\text ?\{{ ?)?\(([^\W\d_]{{2}}[^()\d\\+^=]*)\)\}}?", text)
+    if named and not _HEDGE.search(named[2]) and (_is_word(named[2].split()[0]) or re.match(_SHORT_UNITS, named[2])):
+        text = rf"{named[1]} \text{{{named[2]}}}"
     for scale, power in _SCALES.items():
         text = re.sub(rf"(?<=\d) ?(\\text ?\{{)? ?{scale}\b", rf"\\times 10^{{{power}}} \1", text)
     text = re.sub(r"(?:\\text ?\{)? ?\bpercent\b ?\}?$", r"\\%", text)
     unit = rf"(?:{_TEXT}(?:\^(?:\d|\{{-?\d\}}))? ?(?:(?:/|\\cdot) ?)?)+$"
     while (found := re.search(rf"(?<=[\w}})\]]) ?{unit}", text)) and not re.search(_TEXT + "$", text[: found.start()]):
+        if _HEDGE.search(found[0]):
+            break
         text = text[: found.start()]
     quantity = re.fullmatch(rf"({_NUMBER}(?:/\d+)?) ([a-zA-Z]+)(?:[ /][a-zA-Z]+){{0,2}}(?:\^\{{?\d\}}?)?", text)
-    if quantity and (
-        re.fullmatch(_SHORT_UNITS, quantity[2].lower()) or (len(quantity[2]) > 2 and _is_word(quantity[2]))
+    if (
+        quantity
+        and not _HEDGE.search(text[quantity.end(1) :])
+        and (re.fullmatch(_SHORT_UNITS, quantity[2].lower()) or (len(quantity[2]) > 2 and _is_word(quantity[2])))
     ):
         return quantity[1]
     return text.strip()

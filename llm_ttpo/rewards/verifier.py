@@ -7,11 +7,14 @@ import os
 import weakref
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from typing import Any, TypeVar
 
-from llm_ttpo.rewards.extraction import completion_text, gold_answer, last_boxed
-from llm_ttpo.rewards.notation import Answer, read_answer
+from llm_ttpo.rewards.extraction import FORMATS, completion_text, final_answer, gold_answer, requested_formats
+from llm_ttpo.rewards.notation import Answer, read_answer, spelling_of
 from llm_ttpo.rewards.pool import OutOfResources, WorkerPool
+from ttpo_core.advice import advise
+from ttpo_core.checks import check_choice
 
 logger = logging.getLogger(__name__)
 
@@ -39,9 +42,21 @@ class MathVerifier:
     :param timeout: seconds that one answer may take before it scores 0
     :param memory_mb: address space of each worker process (enforced on Linux)
     :param workers: most worker processes; by default this rank's share of the cores, at most 8
+    :param formats: how a response may mark its answer: ``"boxed"``, ``"answer_line"`` (``Answer: 7``), ``"hashes"``
+        (``#### 7``) or ``"tags"`` (``<answer>7</answer>``). The mark that comes last counts.
     """
 
-    def __init__(self, timeout: float = 5.0, memory_mb: int = 1024, workers: int | None = None) -> None:
+    def __init__(
+        self,
+        timeout: float = 5.0,
+        memory_mb: int = 1024,
+        workers: int | None = None,
+        formats: Sequence[str] = ("boxed",),
+    ) -> None:
+        self.formats = (formats,) if isinstance(formats, str) else tuple(formats)
+        for name in self.formats or [""]:
+            check_choice("formats", name, FORMATS)
+        self._unread_formats: set[str] = set()
         if workers is None:
             cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
             workers = max(1, min(8, cores // int(os.environ.get("LOCAL_WORLD_SIZE", 1))))
@@ -55,8 +70,12 @@ class MathVerifier:
         self._reported_golds: set[str] = set()
         weakref.finalize(self, self._pool.close)
 
-    def __reduce__(self) -> tuple[type, tuple[float, int, int]]:
-        return type(self), (self._pool.timeout, self._pool.memory_mb, self._pool.size)
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        return type(self), (self._pool.timeout, self._pool.memory_mb, self._pool.size, self.formats)
+
+    def final_answer(self, text: str) -> str | None:
+        """The answer that a response marks. A ``Searcher`` takes this as ``extract_answer``."""
+        return final_answer(text, self.formats)
 
     def __call__(
         self,
@@ -72,7 +91,12 @@ class MathVerifier:
                 "math_reward found no gold answers: the dataset needs a column named 'solution' or 'answer'. "
                 "Rename yours, or load the file with llm_ttpo.data.load_problems."
             )
+        self._check_requests(kwargs.get("prompts") or ())
         verdicts = self.judge(completions, golds)
+        if solution is not None and kwargs.get("answer") is not None and Verdict.UNREADABLE_GOLD in verdicts:
+            rows = zip(verdicts, solution, kwargs["answer"], strict=True)
+            golds = [short if verdict is Verdict.UNREADABLE_GOLD else gold for verdict, gold, short in rows]
+            verdicts = self.judge(completions, golds)
         if log_metric is not None and verdicts:
             for verdict in (Verdict.UNREADABLE_GOLD, Verdict.NO_ANSWER, Verdict.TIMED_OUT):
                 log_metric(f"math_reward/{verdict.value}", verdicts.count(verdict) / len(verdicts))
@@ -85,8 +109,23 @@ class MathVerifier:
             raise TypeError("Completions and gold answers must be lists, with one gold answer for each completion.")
         if len(completions) != len(golds):
             raise ValueError(f"Got {len(completions)} completions and {len(golds)} gold answers: give one for each.")
-        answers = [last_boxed(completion_text(completion)) for completion in completions]
-        return self._map(lambda pair: self._judge(*pair), zip(self._read_golds(golds), answers, strict=True))
+        answers = [self.final_answer(completion_text(completion)) for completion in completions]
+        verdicts = self._map(lambda pair: self._judge(*pair), zip(self._read_golds(golds), answers, strict=True))
+        # A gold answer in prose can't show that a response is wrong, but its very words are right.
+        return [
+            Verdict.RIGHT if verdict is Verdict.UNREADABLE_GOLD and _repeats(gold_answer(gold), answer) else verdict
+            for verdict, gold, answer in zip(verdicts, golds, answers, strict=True)
+        ]
+
+    def _check_requests(self, prompts: Sequence[Any]) -> None:
+        asked = {name for prompt in prompts[:64] if prompt for name in requested_formats(prompt)}
+        for name in sorted(asked - {*self.formats, *self._unread_formats}):
+            self._unread_formats.add(name)
+            advise(
+                f"A prompt seems to ask for the answer in the format {name!r}, but only {list(self.formats)} is read, "
+                f"so responses that obey it score 0. Use MathVerifier(formats={[*self.formats, name]}), or the "
+                "command's answer_formats."
+            )
 
     def can_read(self, golds: Iterable[Any]) -> list[bool]:
         """Whether each gold answer can be checked against."""
@@ -117,9 +156,13 @@ class MathVerifier:
     def _read_gold(self, text: str | None) -> Answer | None:
         gold = read_answer(text)
         try:
-            return gold if gold and (gold.literal or self._ask(gold.latex)) else None
+            if gold is None or gold.literal or gold.latex is None or self._ask(gold.latex):
+                return gold
         except OutOfResources:
             return None
+        # A formula that math-verify can't parse is compared by its spelling.
+        is_whole = gold.latex.count("{") - gold.latex.count(r"\{") == gold.latex.count("}") - gold.latex.count(r"\}")
+        return replace(gold, latex=None) if is_whole and any(map(str.isalnum, gold.latex)) else None
 
     def _judge(self, gold: Answer | None, text: str | None) -> Verdict:
         if gold is None:
@@ -133,6 +176,10 @@ class MathVerifier:
             return Verdict.TIMED_OUT
 
     def _equal(self, gold: Answer, answer: Answer) -> bool:
+        if gold.spelling and gold.spelling == answer.spelling:
+            return True
+        if gold.qualifier and answer.qualifier and gold.qualifier != answer.qualifier:
+            return False
         if gold.choice and answer.choice:
             return gold.choice == answer.choice
         if gold.literal and answer.literal:
@@ -172,6 +219,15 @@ class MathVerifier:
             )
 
 
+def _repeats(gold: str | None, answer: str | None) -> bool:
+    return (
+        gold is not None
+        and answer is not None
+        and any(map(str.isalnum, gold))
+        and spelling_of(gold) == spelling_of(answer)
+    )
+
+
 @functools.cache
 def default_verifier() -> MathVerifier:
     """The verifier behind :func:`math_reward`."""
@@ -187,7 +243,8 @@ def math_reward(completions: Sequence[Any], solution: Sequence[Any] | None = Non
     An answer that takes over 5 s or 1 GiB to check scores 0; :class:`MathVerifier` sets other limits.
 
     :param completions: strings, or lists of chat messages
-    :param solution: a gold answer for each: a number, LaTeX, words or a worked solution. Defaults to ``answer``.
+    :param solution: a gold answer for each: a number, LaTeX, words or a worked solution. Where it is missing
+        or can't be read, ``answer`` is used.
     :param kwargs: whatever else a trainer passes. ``log_metric`` gets the shares of unreadable gold answers,
         missing boxes and time-outs.
     :return: a reward for each completion; None where the gold answer cannot be read

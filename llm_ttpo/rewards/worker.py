@@ -9,6 +9,7 @@ import functools
 import json
 import math
 import os
+import re
 import signal
 import sys
 import time
@@ -18,6 +19,7 @@ from typing import Any
 
 DECIMAL_PLACES = 6
 MAX_LEADING_ZEROS = 10_000
+NUMBER = re.compile(r"\d+(?:\.\d+)?")
 
 
 @functools.lru_cache(maxsize=4096)
@@ -60,7 +62,7 @@ def leading_zeros(latex: str) -> int:
 
 
 @functools.lru_cache(maxsize=4096)
-def sample_value(latex: str) -> Any:
+def sample_value(latex: str, draw: int = 0) -> Any:
     """The real value of a formula, with an arbitrary number for each variable and decimals taken as exact; or None."""
     import sympy
 
@@ -68,7 +70,7 @@ def sample_value(latex: str) -> Any:
     # math-verify has rules of its own for a lone symbol and for a percentage.
     if not isinstance(formula, sympy.Expr) or formula.is_Symbol or formula.has(sympy.UnevaluatedExpr):
         return None
-    point = {s: sympy.Rational(1000 + zlib.crc32(s.name.encode()) % 997, 1009) for s in formula.free_symbols}
+    point = {s: sympy.Rational(1000 + zlib.crc32(s.name.encode(), draw) % 997, 1009) for s in formula.free_symbols}
     with sympy.evaluate(False):
         exact = formula.xreplace({part: sympy.Rational(str(part)) for part in formula.atoms(sympy.Float)})
     try:
@@ -78,10 +80,47 @@ def sample_value(latex: str) -> Any:
     return value if value.is_Float or value == 0 else None
 
 
+def sides(latex: str) -> list[str]:
+    """The sides of one equation, or of a chain of them. A list of equations has a single side: itself."""
+    parts, depth, start = [], 0, 0
+    for match in re.finditer(r"\\begin|\\end|\\approx|\b(?:or|and)\b|(?<![<>!])=|[(\[{}\]),;]", latex):
+        depth += (match[0] in ("(", "[", "{", r"\begin")) - (match[0] in (")", "]", "}", r"\end"))
+        if depth == 0 and match[0] in (",", ";", "or", "and"):
+            return [latex]
+        if depth == 0 and match[0] in ("=", r"\approx"):
+            parts.append(latex[start : match.start()].strip())
+            start = match.end()
+    return [*parts, latex[start:].strip()]
+
+
+def equal_equations(gold: list[str], answer: list[str]) -> bool:
+    """math-verify looks only at the last side of a chain, and takes two equations that it can't solve for equal."""
+    answer = [answer[0], answer[-1]] if len(gold) == 2 else answer
+    if len(gold) == len(answer) and all(map(equal, gold, answer)):
+        return True
+    if len(gold) > 2:
+        return False
+    # Rearranged or multiplied through, one side less the other keeps its ratio to the gold's at any point.
+    gaps = [sample_value(f"{left} - ({right})", draw) for left, right in (gold, answer) for draw in (1, 2)]
+    if not all(gaps) or abs(gaps[0] - gaps[1]) < abs(gaps[0]) / 10**40:
+        return False
+    has_decimals = any("." in side for side in (*gold, *answer))
+    return bool(abs(gaps[0] * gaps[3] / (gaps[1] * gaps[2]) - 1) < 10.0 ** (-DECIMAL_PLACES if has_decimals else -40))
+
+
+def differ_in_numbers_alone(gold_latex: str, answer_latex: str) -> bool:
+    first, second = (sorted(map(float, NUMBER.findall(latex))) for latex in (gold_latex, answer_latex))
+    return first != second and NUMBER.sub("0", gold_latex) == NUMBER.sub("0", answer_latex)
+
+
 def equal(gold_latex: str, answer_latex: str) -> bool:
     import math_verify
     import sympy
 
+    if gold_latex.replace(" ", "") == answer_latex.replace(" ", ""):
+        return True
+    if len(sides(gold_latex)) > 1 and len(sides(answer_latex)) > 1:
+        return equal_equations(sides(gold_latex), sides(answer_latex))
     gold, answer = parse(gold_latex), parse(answer_latex)
     if gold is None or answer is None:
         return False
@@ -90,10 +129,15 @@ def equal(gold_latex: str, answer_latex: str) -> bool:
     if gold_value is not None and answer_value is not None:
         # Most wrong answers end here, without a symbolic simplification.
         gap, size = abs(gold_value - answer_value), max(abs(gold_value), abs(answer_value))
-        if gap > size / 10 ** (DECIMAL_PLACES - 1):
+        has_decimals = gold.has(sympy.Float) or answer.has(sympy.Float)
+        if gap > size / 10 ** (DECIMAL_PLACES - 1 if has_decimals else 40):
             return False
-        if gold.is_number and answer.is_number and (gold.has(sympy.Float) or answer.has(sympy.Float)):
+        if gold.is_number and answer.is_number and has_decimals:
             return bool(gap <= max(sympy.Rational(1, 2 * 10 ** (DECIMAL_PLACES + zeros)), size / 10**45))
+    elif differ_in_numbers_alone(gold_latex, answer_latex) and not isinstance(
+        gold, sympy.Set | sympy.Tuple | sympy.MatrixBase
+    ):
+        return False  # The parser skips what it does not know, and the difference may lie there.
     # math-verify's tolerances are absolute, so all small numbers would be equal to each other.
     return math_verify.verify(
         gold, answer, float_rounding=DECIMAL_PLACES + zeros, numeric_precision=15 + zeros, timeout_seconds=None

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from llm_ttpo.data.limits import too_deep
 from llm_ttpo.data.text import read_lines
 
 logger = logging.getLogger(__name__)
@@ -134,6 +135,8 @@ def read_records(path: str | os.PathLike[str]) -> Iterator[tuple[int, Record]]:
             continue
         try:
             fields = json.loads(line)
+        except RecursionError:
+            raise too_deep(f"{path}, line {number}") from None
         except json.JSONDecodeError as error:
             if seen_header and not line.endswith("\n"):
                 logger.warning("%s: the unfinished line %d is ignored.", path, number)

@@ -1,7 +1,9 @@
 """Scores against budget, per benchmark and averaged, as rows and as a table."""
 
 import csv
+import html
 import os
+import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -127,14 +129,21 @@ def _block(rows: list[Score]) -> str:
     columns = list(dict.fromkeys((row.method, row.metric) for row in rows))
     cells = {(row.benchmark, row.method, row.metric): row for row in rows}
     tokens = {row.method: row.tokens for row in rows}
-    lines = [[f"k = {rows[0].budget}", "problems", *(f"{method} {metric}@k" for method, metric in columns)]]
+    lines = [[f"k = {rows[0].budget}", "problems", *(f"{_markdown(method)} {metric}@k" for method, metric in columns)]]
     for benchmark, problems in {row.benchmark: row.problems for row in rows}.items():
-        name = " ".join(benchmark.replace("|", "/").split())
-        lines.append([name, str(problems), *(_cell(cells.get((benchmark, *column))) for column in columns)])
+        lines.append(
+            [_markdown(benchmark), str(problems), *(_cell(cells.get((benchmark, *column))) for column in columns)]
+        )
     lines.append(["tokens per problem", "", *(f"{tokens[method]:{_sign(method)},.0f}" for method, _ in columns)])
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     lines.insert(1, ["-" * width for width in widths])
     return "\n".join("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in lines)
+
+
+def _markdown(name: str) -> str:
+    """A name from a user's file as plain text in a cell. An underscore within a word means nothing to Markdown."""
+    name = html.escape(" ".join(name.replace("|", "/").split()), quote=False)
+    return re.sub(r"[\\`*\[\]~$]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", name)
 
 
 def _sign(method: str) -> str:
@@ -149,6 +158,10 @@ def _cell(row: Score | None) -> str:
 
 
 def save_scores(rows: Sequence[Score], path: str | os.PathLike[str]) -> None:
-    """Write the rows of :func:`score` as CSV."""
+    """Write the rows of :func:`score` as CSV. A name that looks like a formula gets a leading ``'``."""
+
+    def plain(cell: object) -> object:
+        return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
+
     with open(path, "w", encoding="utf-8", newline="") as file:
-        csv.writer(file).writerows([Score._fields, *rows])
+        csv.writer(file).writerows([Score._fields, *(map(plain, row) for row in rows)])

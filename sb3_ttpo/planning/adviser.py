@@ -37,8 +37,10 @@ class Adviser:
             return self.policy.get_distribution(self.policy.obs_to_tensor(observations)[0], **masking)
 
     def actions(self, observations: Observations, masks: np.ndarray | None, deterministic: bool) -> np.ndarray:
-        distribution = self._distribution(observations, masks)
-        return self._for_the_env(distribution.mode() if deterministic else self._sample(distribution))
+        if deterministic:
+            return self._for_the_env(self._distribution(observations, masks).mode())
+        rows = len(next(iter(observations.values())) if isinstance(observations, dict) else observations)
+        return self.actions_with_shared_luck(observations, masks, np.arange(rows))
 
     def actions_with_shared_luck(self, observations: Observations, masks: Any, futures: np.ndarray) -> np.ndarray:
         """Sampled actions, where rows with the same number in ``futures`` draw the same noise."""

@@ -8,6 +8,7 @@ from ttpo_core import Forest, Rollout, SearchSettings, Start
 
 TAILS = ("plan", "deterministic", "sampled")
 """After a move's sampled actions: the best episode's remaining actions, or those of the policy."""
+FIRST_GAINS = {"plan": 1.0, "deterministic": 1.0, "sampled": 2.5}  # A sampled tail gains rarely, but by more.
 MAX_DEVIATION = 16
 FIRST_SHARE = 0.2  # of the budget, for whole episodes that are sampled from the start
 PAPER_SEARCHES = 7  # in each tree
@@ -24,7 +25,7 @@ class Moves:
 
     def __init__(self, rng: np.random.Generator):
         self._rng = rng
-        self._gains, self._lengths = dict.fromkeys(TAILS, 1.0), dict.fromkeys(TAILS, 1.0)
+        self._gains, self._lengths = dict(FIRST_GAINS), dict.fromkeys(TAILS, 1.0)
 
     def draw(self, length: int, spent_share: float) -> Move:
         if spent_share < FIRST_SHARE:

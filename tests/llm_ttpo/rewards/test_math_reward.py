@@ -11,6 +11,15 @@ import pytest
 from llm_ttpo.rewards import MathVerifier, Verdict, last_boxed, math_reward
 from llm_ttpo.rewards.verifier import default_verifier
 
+HEDGES = [
+    r"5 \text{ or 6 or 7}",
+    r"5 \text{ or more}",
+    "5 or more",
+    r"5 \text{ maybe six}",
+    r"5 \text{, 6}",
+    "5 (or 6)",
+]
+HEDGES += [r"5 \text{ cm or 6 cm}", "5 and six", r"5 \mbox{ to 7}", r"5 \text{ cm} \text{ or } 6 \text{ cm}"]
 # (gold, answers that are right, answers that are wrong)
 CASES = [
     (72, ["72", "72.0", "+72", r"\frac{144}{2}", "x = 72", r"\textbf{72}", "72.", "$72$"], ["7", "-72", "72, 73"]),
@@ -73,6 +82,25 @@ CASES = [
     (r"Hence \fbox{12}", ["12"], ["1"]),
     ("She sold 48/2 = <<48/2=24>>24 clips.\n#### 72", ["72"], ["24"]),
     ("#### 1,080", ["1080"], ["80"]),
+    ("5", [r"5 \text{ more apples}", r"\approx 5", "≈ 5", "about 5", "5 (pears)"], HEDGES),
+    (r"\frac{M}{m}", ["M/m"], [r"\frac{m}{M}", "1"]),
+    ("R^2-r^2", ["(R-r)(R+r)"], ["0", "r^2-R^2"]),
+    ("E_{1}+E_{2}", ["E_2+E_1"], ["e_1+e_2", "2E_1"]),
+    (r"\gamma^2-1", [r"(\gamma-1)(\gamma+1)"], [r"\gamma^2+1"]),
+    ("4 p.m.", [r"4\text{ p.m.}", "4 PM", "4:00 pm", "4"], ["4 a.m.", r"4\text{ a.m.}", r"4:00 \text{ AM}"]),
+    ("31_8", ["31_{8}", "31"], ["31_5", "31_{5}", "32_8"]),
+    (r"20 \text{ cm}^2", ["20 cm^2", "20"], [r"20 \text{ cm}^3", "20 cm^{3}"]),
+    (r"47,\! 215", ["47215", "47,215"], ["47", "215, 47"]),
+    ("7 (pears)", ["7", "7 pears"], ["8"]),
+    ("6 (boxes of red pens)", ["6"], ["7"]),
+    ("C", ["C. 12", "C) the third", r"\text{C. } 12"], ["B. 12", "C. 12 or D. 14", "(C) or (D)", "C or D", "C, D"]),
+    (r"\{x|1\leq x<4\}", [r"\left\{ x \mid 1 \le x < 4 \right\}"], [r"\{x|1\leq x<5\}", "1"]),
+    (r"1-7/2^{90}", [r"1-\frac{7}{2^{90}}"], ["1-7/2^{91}", "1"]),
+    ("2x+y=1", ["y=1-2x", "4x+2y=2"], ["y=1+2x", "2x+y=2", "0=0", "x=x"]),
+    ("x=5", ["x=2+3=5", "5"], ["x=5=6", "y=5=x+1"]),
+    (r"T=4+9e^{-30t}", [r"T=9e^{-30t}+4"], [r"T=4+8e^{-30t}", r"T=4+9e^{-31t}"]),
+    (r"\sin 1 \approx 0.84", [], [r"\sin 1 \approx 0.85"]),
+    (r'["\\frac{1}{7}"]', ["1/7"], ["7"]),
     ("Two and three make five.\nThe answer is: 5", ["5"], ["2"]),
 ]
 
@@ -85,10 +113,11 @@ UNREADABLE = [
     {"value": 3},
     r"\frac{",
     "???",
-    r"\frac{1}{0}",
     "####",
     r"so it is \boxed{4",
     "\frac{1}{2}",  # a form feed: the backslash was not escaped
+]
+PROSE = [
     "Adding 2 apples and 3 pears gives 5 fruits",
     "this is a long proof that never gives any final result",
     "1+" * 600 + "1",
@@ -111,9 +140,33 @@ def test_unreadable_gold_gives_none_whatever_the_response(gold):
     assert math_reward(completions=[box(5), "no box", box(gold)], solution=[gold] * 3) == [None] * 3
 
 
+@pytest.mark.parametrize("gold", PROSE, ids=lambda gold: gold[:30])
+def test_prose_matches_only_itself_and_gives_way_to_the_rows_answer(gold):
+    assert math_reward([box(5), "no box", box(gold)], [gold] * 3) == [None, None, 1]
+    assert math_reward([box(5), box(6)], [gold] * 2, answer=["5"] * 2) == [1, 0]
+
+
+@pytest.mark.parametrize(
+    ("name", "response", "prompt"),
+    [
+        ("answer_line", "So.\n**Answer:** $7$", "End with a line of the form Answer: N."),
+        ("hashes", "3+4=7\n#### 7", 'Give the number after "####".'),
+        ("tags", "<think><answer>8</answer></think><answer> 7 </answer>", "Reply in <answer></answer>."),
+    ],
+)
+def test_another_format_is_read_if_chosen_and_warned_of_if_not(name, response, prompt):
+    with pytest.warns(UserWarning, match=f"format '{name}'"):
+        assert MathVerifier()([response], [7], prompts=[[{"role": "user", "content": prompt}]]) == [0]
+    verifier = pickle.loads(pickle.dumps(MathVerifier(formats=["boxed", name])))
+    assert verifier([response, box(8) + "\n" + response, response + box(8)], [7] * 3, prompts=[prompt] * 3) == [1, 1, 0]
+
+
 @pytest.mark.parametrize(
     "response, answer",
     [
+        (r"<think>maybe \boxed{2}</think> It is 7.", None),
+        (r"<think>maybe \boxed{2}", None),
+        (r"maybe \boxed{1}</think>\boxed{2}", "2"),
         (r"\boxed{1} no wait \boxed{2}", "2"),
         (r"\boxed{1}, \boxed{2}", "2"),
         (r"\boxed {\frac{1}{2}} and {more}", r"\frac{1}{2}"),

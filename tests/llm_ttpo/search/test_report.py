@@ -111,3 +111,11 @@ def test_the_plot_draws_the_scores_and_takes_names_as_plain_text(tmp_path):
     assert [line.get_xydata().tolist() for line in by_rollouts.lines] == [[[1, 0.5], [2, 1]], [[1, 0.75], [2, 1]]]
     assert by_tokens.lines[0].get_xdata().tolist() == [2, 4]
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_names_from_users_files_stay_text(tmp_path):
+    run = roots("independent", ["=1+1", "<img src=x>", "[a](b) *c* my_set"], [[1, 1, 1]])
+    save_scores(score(run), tmp_path / "scores.csv")
+    with open(tmp_path / "scores.csv", newline="") as file:
+        assert next(csv.DictReader(file))["benchmark"] == "'=1+1"
+    assert "&lt;img src=x&gt;" in table(run) and r"\[a\](b) \*c\* my_set" in table(run)

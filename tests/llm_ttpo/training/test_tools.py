@@ -129,7 +129,13 @@ def test_a_replay_that_differs_is_left_out_and_ends_replays(tmp_path):
 def test_the_loss_equals_a_token_by_token_reference_over_several_turns(tmp_path):
     options = {"optim": "sgd", "learning_rate": 1.0, "max_grad_norm": 0.0, "scale_rewards": "none", "max_searches": 0}
     trainer = tool_trainer(
-        tmp_path, "count", {"environment_factory": Counter}, **options, rollouts_per_round=64, num_generations=64
+        tmp_path,
+        "count",
+        {"environment_factory": Counter},
+        **options,
+        rollouts_per_round=64,
+        num_generations=64,
+        seed=1,
     )
     draws, generate = {}, trainer.sampler.generator.generate
 
