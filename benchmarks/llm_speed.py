@@ -4,11 +4,12 @@ python -m benchmarks.llm_speed [CASE ...]
 """
 
 import argparse
-import copy
 import json
+import multiprocessing
 import tempfile
 import time
 from collections.abc import Callable, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from importlib.metadata import version
 from pathlib import Path
 from statistics import median
@@ -41,6 +42,7 @@ from llm_ttpo.training.ranks import Ranks
 from llm_ttpo.training.samples import deal_minibatches, samples_by_tree
 
 ROUNDS = 8
+CONTENDERS = {"grpo": "GRPO", "siblings": "TTPO, siblings", "ttpo": "TTPO, critic"}
 PAPERS_RESPONSE_LENGTH = 1024
 
 
@@ -106,38 +108,49 @@ def sometimes_right(completion_ids: list[list[int]], **_: Any) -> list[float]:
     return [float(sum(ids) % 3 == 0) for ids in completion_ids]
 
 
+def _timed(name: str, folder: str, prompts: list[str], rollouts: int, length: int, steps: int) -> dict[str, Any]:
+    """Runs in a process of its own, so that the peak memory is this contender's."""
+    torch.set_num_threads(1)
+    shared: dict[str, Any] = {"output_dir": folder, "max_steps": steps + 1, "max_completion_length": length}
+    shared |= {"use_cpu": True, "bf16": False, "logging_steps": 1, "save_strategy": "no", "disable_tqdm": True}
+    as_grpo: dict[str, Any] = shared | {"gradient_accumulation_steps": rollouts // 8, "disable_dropout": True}
+    args: Any = {
+        "grpo": lambda: GRPOConfig(**as_grpo),
+        "siblings": lambda: TTPOConfig(**as_grpo, credit="siblings"),
+        # A sigmoid critic starts at 0.5, so the search fires from the first step.
+        "ttpo": lambda: TTPOConfig(**shared, rollouts_per_round=rollouts // ROUNDS, critic_sigmoid=True),
+    }[name]()
+    model, tokenizer = AutoModelForCausalLM.from_pretrained(folder), AutoTokenizer.from_pretrained(folder)
+    kind: Any = GRPOTrainer if name == "grpo" else TTPOTrainer
+    data, timer = Dataset.from_dict({"prompt": prompts}), StepTimer()
+    trainer = kind(model, sometimes_right, args, data, None, tokenizer, callbacks=[timer])
+    trainer.remove_callback(PrinterCallback)
+    trainer.train()
+    logs = [entry for entry in trainer.state.log_history if "loss" in entry][1:]
+    kept = [key for key in logs[0] if key.startswith(("time/", "search/branch", "completions/mean_length"))]
+    # Linux's ru_maxrss would start from the parent's peak.
+    peak = int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0])
+    figures = {"seconds": timer.seconds[1:], "megabytes": round(peak / 1024)}
+    return figures | {key: median(log.get(key, 0) for log in logs) for key in kept}
+
+
 def against_grpo(
     model: Any, tokenizer: Any, prompts: list[str], rollouts: int, length: int, steps: int
 ) -> dict[str, Any]:
-    """Both make one optimiser step on ``rollouts`` rollouts, in micro-batches of 8. A first step is not counted."""
+    """Each makes one optimiser step on ``rollouts`` rollouts, in micro-batches of 8. A first step is not counted."""
     result: dict[str, Any] = {"parameters": model.num_parameters(), "rollouts": rollouts, "length": length}
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["benchmarks.llm_speed"])
     with tempfile.TemporaryDirectory() as folder:
-        shared: dict[str, Any] = {"output_dir": folder, "max_steps": steps + 1, "max_completion_length": length}
-        shared |= {"use_cpu": True, "bf16": False, "logging_steps": 1, "save_strategy": "no", "disable_tqdm": True}
-        contenders: dict[str, tuple[Any, Any]] = {
-            "grpo": (
-                GRPOTrainer,
-                GRPOConfig(**shared, gradient_accumulation_steps=rollouts // 8, disable_dropout=True),
-            ),
-            # A sigmoid critic starts at 0.5, so the search fires from the first step.
-            "ttpo": (TTPOTrainer, TTPOConfig(**shared, rollouts_per_round=rollouts // ROUNDS, critic_sigmoid=True)),
-        }
-        for name, (trainer_class, args) in contenders.items():
-            data, timer = Dataset.from_dict({"prompt": prompts}), StepTimer()
-            trainer = trainer_class(
-                copy.deepcopy(model), sometimes_right, args, data, None, tokenizer, callbacks=[timer]
-            )
-            trainer.remove_callback(PrinterCallback)
-            trainer.train()
-            logs = [entry for entry in trainer.state.log_history if "loss" in entry][1:]
-            kept = [key for key in logs[0] if key.startswith(("time/", "search/branch", "completions/mean_length"))]
-            result[name] = {"seconds": timer.seconds[1:]} | {
-                key: median(log.get(key, 0) for log in logs) for key in kept
-            }
+        model.save_pretrained(folder)
+        tokenizer.save_pretrained(folder)
+        for name in CONTENDERS:
+            with ProcessPoolExecutor(1, context) as pool:
+                result[name] = pool.submit(_timed, name, folder, prompts, rollouts, length, steps).result()
     return result
 
 
-def small_qwen3(rollouts: int = 128, length: int = 32, steps: int = 2) -> dict[str, Any]:
+def small_qwen3(rollouts: int = 128, length: int = 32, steps: int = 3) -> dict[str, Any]:
     tokenizer, rng = word_tokenizer(4096), np.random.default_rng(0)
     sizes: dict[str, Any] = {"hidden_size": 256, "intermediate_size": 768, "num_hidden_layers": 4, "head_dim": 64}
     config = Qwen3Config(vocab_size=4096, num_attention_heads=4, num_key_value_heads=2, **sizes)
@@ -171,24 +184,13 @@ def report(results: dict[str, Any]) -> str:
         )
     for name in ("qwen3", "distilgpt2"):
         if case := results.get(name):
-            grpo, ttpo = case["grpo"], case["ttpo"]
-            ratio = median(ttpo["seconds"]) / median(grpo["seconds"])
-            shares = [
-                ttpo[f"time/{phase}"] / ttpo["time/step"] for phase in ("generate", "values", "critic_update", "tree")
-            ]
-            rows.append(
-                [
-                    f"{name}, {case['parameters'] / 1e6:.0f}M",
-                    f"{case['rollouts']} x {case['length']}",
-                    spread(grpo["seconds"]),
-                    spread(ttpo["seconds"]),
-                    f"**{ratio:.2f}x**",
-                    f"{shares[0]:.0%}",
-                    f"{shares[1] + shares[2]:.0%}",
-                    f"{shares[3]:.2%}",
-                ]
-            )
-    header = ["model", "rollouts x tokens", "GRPO step", "TTPO step", "ratio", "generation", "critic", "tree work"]
+            size = f"{name}, {case['parameters'] / 1e6:.0f}M, {case['rollouts']} x {case['length']}"
+            for contender, title in CONTENDERS.items():
+                own, grpo = case[contender], case["grpo"]
+                time_ratio = f"**{median(own['seconds']) / median(grpo['seconds']):.2f}x**"
+                memory = [f"{own['megabytes']:,} MB", f"**{own['megabytes'] / grpo['megabytes']:.2f}x**"]
+                rows.append([size, title, spread(own["seconds"]), time_ratio, *memory])
+    header = ["model, rollouts x tokens", "trainer", "a step", "over GRPO's", "peak memory", "over GRPO's"]
     machines = sorted({case["machine"] for case in results.values()})
     return "\n\n".join([*parts, table(header, rows), f"Medians and ranges, on one thread of: {'; '.join(machines)}."])
 

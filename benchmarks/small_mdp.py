@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from benchmarks import exact_value, statistics, tree_gradients
+from benchmarks import exact_value, sibling_bias, statistics, tree_gradients
 from benchmarks.machine import DOCS
 from benchmarks.markdown import publish, table
 
@@ -72,6 +72,21 @@ def credit_section(instances: list[exact_value.Instance], trees: int) -> str:
     return table(["searches", "1 step before a fork", "2 steps", "3 steps"], rows)
 
 
+def sibling_section(instances: list[exact_value.Instance]) -> str:
+    """Groups of 8 rollouts, as the trainer makes them with its defaults."""
+    plain: list[sibling_bias.Site] = [sibling_bias.nowhere]
+    groups = {
+        "none, as in GRPO": plain * 8,
+        "3, at the midpoint": plain * 2 + [sibling_bias.midpoint] * 3,
+        "3, at the highest entropy": plain * 2 + [sibling_bias.least_sure] * 3,
+    }
+    rows = [
+        [name, *_cells(np.array([sibling_bias.along_and_across(each, sites) for each in instances]), ".2f", ".2f")]
+        for name, sites in groups.items()
+    ]
+    return table(["branches among 8 rollouts", "along the true gradient", "across it"], rows)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--trees", type=int, default=1024, help="sampled trees per instance")
@@ -87,6 +102,8 @@ def main() -> None:
     for name, text in sections.items():
         publish(arguments.page, name, text)
         print(text, end="\n\n")
+    if arguments.page.parent == DOCS:
+        publish(DOCS / "language-models-siblings.md", "sibling_bias", sibling_section(instances))
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ import torch
 from llm_ttpo.batching import Batch, Row, collate, group_by_length
 from llm_ttpo.text_forest import TextTree
 from llm_ttpo.training.ranks import Ranks
-from ttpo_core import Tree, whiten
+from ttpo_core import Tree
 
 
 @dataclass
@@ -59,10 +59,22 @@ def samples_by_tree(
     """
     grouped = [_samples(tree, mask_truncated, by_length) for tree in trees]
     if normalize_advantage:
-        samples = [sample for group in grouped for sample in group]
-        advantages, weights = joined(samples, "advantages"), joined(samples, "kept_weights")
-        store(samples, "advantages", whiten(advantages, weights, lambda terms: ranks.sum(terms.sum())))
+        _whiten([sample.columns for group in grouped for sample in group], ranks)
     return grouped
+
+
+def _whiten(rows: list[dict[str, np.ndarray]], ranks: Ranks) -> None:
+    """``ttpo_core.whiten`` over all ranks, row by row: joining millions of tokens would take longer than the sums."""
+    pairs = [(row["kept_weights"], row["advantages"]) for row in rows]
+    sums = [(np.count_nonzero(w), w.sum(), w @ w, w @ advantages) for w, advantages in pairs]
+    count, mass, squared_mass, total = ranks.sum(np.sum([np.zeros(4), *sums], axis=0))
+    if count < 2:
+        return
+    centred = [advantages - total / mass for _, advantages in pairs]
+    squares = ranks.sum(sum((w * each) @ each for (w, _), each in zip(pairs, centred, strict=True)))
+    spread = np.sqrt(squares / (mass - squared_mass / mass)) + 1e-8
+    for row, each in zip(rows, centred, strict=True):
+        row["advantages"] = np.divide(each, spread, out=each)
 
 
 def _samples(text_tree: TextTree, mask_truncated: bool, by_length: bool) -> list[Sample]:

@@ -9,6 +9,10 @@ from pathlib import Path
 import pytest
 from accelerate.commands.config.config_args import load_config_from_file
 from transformers import AutoModelForCausalLM
+from trl.chat_template_utils import qwen3_chat_template
+
+from llm_ttpo.generation import Draw, TransformersGenerator
+from tests.llm_ttpo.tiny import tiny_policy, tiny_tokenizer
 
 ROOT = Path(__file__).parents[2]
 
@@ -37,6 +41,37 @@ def test_the_docs_snippet_runs(policy_folder, tmp_path, monkeypatch):
     (tmp_path / "script.py").write_text(snippet.replace("distilbert/distilgpt2", policy_folder))
     run(tmp_path / "script.py", monkeypatch, tmp_path)
     assert (tmp_path / "runs" / "brevity" / "critic" / "critic.json").is_file()
+
+
+@pytest.mark.slow
+def test_the_snippet_without_a_critic_runs(policy_folder, tmp_path, monkeypatch):
+    page = (ROOT / "docs" / "language-models-siblings.md").read_text()
+    snippet = re.findall(r"```python\n(.*?)```", page, re.DOTALL)[0]
+    (tmp_path / "script.py").write_text(snippet.replace("distilbert/distilgpt2", policy_folder))
+    assert run(tmp_path / "script.py", monkeypatch, tmp_path)["trainer"].state.global_step == 2
+
+
+@pytest.mark.slow
+def test_the_example_with_tools_plays_its_game(tmp_path, monkeypatch):
+    tokenizer = tiny_tokenizer()
+    tokenizer.chat_template, tokenizer.eos_token = qwen3_chat_template, "<|im_end|>"
+    policy = tiny_policy(tokenizer)
+    policy.config.max_position_embeddings = 2048
+    for part in (policy, tokenizer):
+        part.save_pretrained(tmp_path / "model")
+    # A random model never spells out a call, so here it is made to.
+    call = tokenizer.encode('<tool_call>\n{"name": "guess", "arguments": {"number": 0}}\n</tool_call><|im_end|>')
+    calls = [Draw(call), Draw(call[-1:])]
+    for draw in calls:
+        draw.entropies = [0.0] * len(draw)
+
+    def generate(self, requests):
+        is_first = [tokenizer.decode(each.token_ids).endswith("</think>\n\n") for each in requests]
+        return [calls[not first or each.max_new_tokens < 160] for first, each in zip(is_first, requests, strict=True)]
+
+    monkeypatch.setattr(TransformersGenerator, "generate", generate)
+    trainer = run(ROOT / "examples" / "tools.py", monkeypatch, tmp_path, str(tmp_path / "model"))["trainer"]
+    assert [reply.text for reply in trainer.trees[0].responses[0].turns[0].replies] == ["higher"]
 
 
 @pytest.mark.slow
@@ -71,7 +106,7 @@ def test_the_benchmark_gives_both_trainers_the_same_work(policy, tokenizer):
 
     steps = llm_speed.against_grpo(policy, tokenizer, ["a", "bc"] * 8, rollouts=16, length=1, steps=1)
     assert steps["grpo"]["completions/mean_length"] == steps["ttpo"]["completions/mean_length"] == 1
-    assert steps["ttpo"]["search/branches"] > 0
+    assert steps["ttpo"]["search/branches"] > 0 < steps["siblings"]["megabytes"]
     trees = llm_speed.tree_work(rollouts_per_round=8, repeats=1)
     assert trees["branches"] > 0 and 900 < trees["tokens"] / 64 < 1150
     text = llm_speed.report({"trees": trees | {"machine": "m"}, "qwen3": steps | {"machine": "m"}})
