@@ -5,9 +5,15 @@ theme:
   features: [navigation.sections, content.code.copy]
 nav:
   - index.md
-  - Control: [ttpo.md, explore.md, planner.md, when-to-search.md, strategies.md, snapshots.md, zoo.md, speed.md]
+  - Control: [ttpo.md, explore.md, pairs.md, planner.md, when-to-search.md, strategies.md, snapshots.md, zoo.md, speed.md]
   - Language models:
-      [language-models.md, language-models-options.md, language-models-scaling.md, maths.md, test-time-search.md]
+      - language-models.md
+      - language-models-siblings.md
+      - language-models-tools.md
+      - language-models-options.md
+      - language-models-scaling.md
+      - maths.md
+      - test-time-search.md
   - Results: [results.md, results-language.md]
   - Reference: [core.md, api.md, development.md]
 validation:

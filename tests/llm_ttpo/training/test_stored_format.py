@@ -30,13 +30,19 @@ def test_a_checkpoint_of_format_1_resumes_whole(tmp_path):
     assert trainer.prompt_stream.taken == saved_log[-1]["num_prompts"] + len(trainer.trees)
 
 
+def _stand_still(optimizer):
+    for group in optimizer.param_groups:
+        group["lr"] = 0.0
+
+
 def test_a_checkpoint_without_a_critic_resumes_within_its_batch_and_with_its_hard_prompts(tmp_path):
     with zipfile.ZipFile(FIXTURES / "checkpoint_format_1_siblings.zip") as archive:
         archive.extractall(tmp_path / "checkpoint-3")
     kept = json.loads((tmp_path / "checkpoint-3" / "ttpo_state.json").read_text())["practice"]
     options = {"credit": "siblings", "num_mini_batches": 2, "practice_share": 0.5, "solved_reward": 0.3}
     model = tiny_policy(TOKENIZER, seed=5, **SIZES)
-    trainer = make_trainer(tmp_path, {"model": model}, max_steps=4, learning_rate=0.0, **options)
+    trainer = make_trainer(tmp_path, {"model": model}, max_steps=4, **options)
+    trainer.create_optimizer().register_step_pre_hook(lambda optimizer, *_: _stand_still(optimizer))
     trainer.sampler.sample = None  # The fourth step takes what is left of the batch.
     trainer.train(resume_from_checkpoint=True)
     stored = load_file(tmp_path / "checkpoint-3" / "model.safetensors")
