@@ -6,25 +6,28 @@ from setuptools import find_packages, setup
 ROOT = Path(__file__).parent
 VERSION = re.findall(r'__version__ = "(.+)"', (ROOT / "ttpo_core" / "__init__.py").read_text(encoding="utf-8"))[0]
 
-# Each range starts at a version that the tests ran on. constraints.txt has the exact set that CI uses.
+# Each range starts at a release that the tests ran on: docs/index.md says which. constraints.txt has the set that CI
+# uses. Where we lean on a library's internals, we check them or its results first, so most have no upper bound.
 EXTRAS = {
-    "mujoco": ["gymnasium[mujoco]", "mujoco>=4.2,<5"],
-    "atari": ["ale-py>=0.12.1,<0.13", "opencv-python-headless>=5.1,<6"],
+    "mujoco": ["gymnasium[mujoco]", "mujoco>=3.2"],
+    "atari": ["ale-py>=0.10", "opencv-python-headless"],
     "box2d": ["gymnasium[box2d]"],
-    "contrib": ["sb3-contrib>=2.9.2,<2.10"],
-    "zoo": ["rl_zoo3>=2.9.2,<2.10", "pyyaml", "requests"],  # rl_zoo3.enjoy needs requests but omits it
+    "contrib": ["sb3-contrib>=2.4"],
+    "zoo": ["rl_zoo3>=2.9", "pyyaml", "requests"],  # rl_zoo3.enjoy needs requests but omits it
     "llm": [
-        "trl>=1.20,<1.21",
-        "transformers>=5.19,<5.28",
-        "accelerate>=1.16,<2",
-        "datasets>=5.2,<6",
-        "peft>=0.22,<0.23",
-        "math-verify>=0.9,<0.10",
+        # The trainer subclasses transformers' and imports helpers from below TRL's top level. Neither has a public
+        # stand-in, so a new major release must be tested first.
+        "trl>=1.16,<2",
+        "transformers>=5.19,<6",
+        "accelerate>=1.16",
+        "datasets>=5.2",
+        "peft>=0.22",
+        "math-verify>=0.9,<0.10",  # We work around this release's misreadings. Another may score wrongly.
         # Imported directly. The packages above decide their versions.
         *("filelock", "fsspec", "mpmath", "pyarrow", "pyyaml", "sympy", "tokenizers"),
     ],
-    "sparse": ["minigrid>=3.3,<4", "gymnasium-robotics>=1.4.2,<2", "dm_control>=1.0.54,<2"],  # tasks with rare rewards
-    "plots": ["matplotlib>=3.11,<4"],
+    "sparse": ["minigrid>=3.3", "gymnasium-robotics>=1.4.2", "dm_control>=1.0.54"],  # tasks with rare rewards
+    "plots": ["matplotlib>=3.8"],
 }
 EXTRAS["dev"] = [
     *(requirement for requirements in EXTRAS.values() for requirement in requirements),
@@ -56,24 +59,25 @@ setup(
     long_description=(ROOT / "README.md").read_text(encoding="utf-8"),
     long_description_content_type="text/markdown",
     license="MIT",
-    python_requires=">=3.11",
+    python_requires=">=3.10",
     packages=find_packages(include=["ttpo_core*", "sb3_ttpo*", "llm_ttpo*"]),
     package_data={"": ["py.typed", "*.yml", "*.yaml", "*.html", "*.css", "*.js", "*/*.yml", "*/*.yaml"]},
     install_requires=[
-        "stable-baselines3>=2.9.2,<2.10",
-        "gymnasium>=1.4,<1.5",
-        "numpy>=2.4,<3",
-        "torch>=2.13,<3",
-        "numba>=0.65",
+        "stable-baselines3>=2.4",
+        "gymnasium>=0.29.1",
+        "numpy>=1.26",
+        "torch>=2.1",
+        "numba>=0.60",
         "scipy>=1.11",  # Numba multiplies matrices with its BLAS
-        "cloudpickle>=3.1,<4",
-        "threadpoolctl>=3.8,<4",
+        "cloudpickle>=2.2",
+        "threadpoolctl>=3.1",
+        "typing-extensions>=4",
         "tqdm",  # with rich, for progress_bar=True
         "rich",
     ],
     extras_require=EXTRAS,
     classifiers=[
-        "Programming Language :: Python :: 3.11",
+        *(f"Programming Language :: Python :: 3.{minor}" for minor in range(10, 14)),
         "Topic :: Scientific/Engineering :: Artificial Intelligence",
         "Typing :: Typed",
     ],

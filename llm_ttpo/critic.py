@@ -5,7 +5,7 @@ import json
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import torch
@@ -26,6 +26,7 @@ from transformers import (
 )
 from transformers.modeling_layers import GenericForTokenClassification
 from transformers.utils import logging
+from typing_extensions import Self
 
 from llm_ttpo.batching import Batch, Row, collate, group_by_length
 from llm_ttpo.formats import read_versioned, write_versioned

@@ -2,7 +2,9 @@
 
 import functools
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, Self, TypeVar, cast
+from typing import Any, TypeVar, cast
+
+from typing_extensions import Self
 
 from sb3_ttpo import zips
 from sb3_ttpo.presets import DEFAULT_SEARCH, PAPER_SEARCH

@@ -40,6 +40,23 @@ def seed_next_reset(env: vec_env.VecEnv, index: int, seed: int | None) -> None:
     env.unwrapped._seeds[index] = seed
 
 
+def offers_masks(env: vec_env.VecEnv) -> bool:
+    """Before SB3 2.6, the only way to ask is to try, as sb3-contrib then does."""
+    if hasattr(vec_env.VecEnv, "has_attr"):
+        return env.has_attr("action_masks")
+    try:
+        return bool(env.get_attr("action_masks"))
+    except AttributeError:
+        return False
+
+
+def autocasts_on_cpu() -> bool:
+    try:
+        return th.is_autocast_enabled("cpu")
+    except TypeError:  # before torch 2.4
+        return th.is_autocast_cpu_enabled()
+
+
 def normalizes_last(env: Any) -> bool:
     """Whether the policy sees just what a ``VecNormalize`` gives, with no frame stack or the like above it."""
     while type(env) in _LEAVE_OBSERVATIONS_ALONE:

@@ -1,6 +1,6 @@
 """The drop-in for sb3-contrib's ``MaskablePPO``."""
 
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 import torch as th
@@ -8,6 +8,7 @@ from stable_baselines3.common.buffers import RolloutBuffer
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.type_aliases import MaybeCallback, TensorDict
 from stable_baselines3.common.vec_env import VecEnv
+from typing_extensions import Self
 
 from sb3_ttpo.algorithm import TreeSearchAlgorithm
 from sb3_ttpo.buffers import TreeRolloutBuffer

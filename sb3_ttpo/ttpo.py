@@ -1,12 +1,13 @@
 """The drop-in for SB3's ``PPO``."""
 
-from typing import Any, Self
+from typing import Any
 
 import torch as th
 from stable_baselines3 import PPO
 from stable_baselines3.common.buffers import RolloutBuffer
 from stable_baselines3.common.policies import ActorCriticPolicy
 from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback, Schedule
+from typing_extensions import Self
 
 from sb3_ttpo.algorithm import TreeSearchAlgorithm
 from sb3_ttpo.choice import fills_in_search

@@ -39,7 +39,7 @@ def valued_by_leaves(rollouts: Sequence[Branch], root_value: float) -> Tree:
         fork = plain.origin(index)
         assert fork is not None
         siblings.setdefault(fork, [plain.advantages(fork[0])[fork[1]]]).append(plain.advantages(index)[0])
-    values = []
+    values: list[np.ndarray] = []
     for index, (_, steps, _) in enumerate(rollouts):
         origin = plain.origin(index)
         values.append(np.full(steps, root_value if origin is None else values[origin[0]][origin[1]]))

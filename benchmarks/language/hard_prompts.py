@@ -65,7 +65,7 @@ class Scoring(TrainerCallback):
     def __init__(self, trainer: TTPOTrainer):
         self.trainer, self.rows = trainer, list[Row]()
 
-    def on_step_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:  # type: ignore[override]
+    def on_step_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
         while len(self.rows) <= STAGES * state.num_input_tokens_seen // TOKENS and len(self.rows) <= STAGES:
             accuracy = self.trainer.evaluate()["eval_reward"]
             self.rows.append({"stage": len(self.rows), "tokens": state.num_input_tokens_seen, "accuracy": accuracy})

@@ -107,8 +107,8 @@ def prepare(
         raise ValueError(f"max_prompt_length={max_prompt_length} counts tokens. Pass the policy's tokenizer too.")
     problems, incomplete = read_sources(train, system_prompt, maths_answers, bool(as_is))
     if as_is is None and (as_is := all(problem["solution"] is None for problem in problems)):
-        problems, incomplete = read_sources(train, system_prompt, maths_answers, as_is)
-    held_out, _ = read_sources(eval, system_prompt, False, as_is)
+        problems, incomplete = read_sources(train, system_prompt, maths_answers, True)
+    held_out, _ = read_sources(eval, system_prompt, False, bool(as_is))
     rows_read, removed = len(problems) + incomplete, {"no problem or no answer": incomplete}
 
     def keep(step: str, survivors: list[Problem]) -> list[Problem]:

@@ -3,7 +3,9 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, Self
+from typing import Any
+
+from typing_extensions import Self
 
 from llm_ttpo.generation.base import Draw, Request, Sampling
 from llm_ttpo.trl_parts import vllm_client_class

@@ -71,7 +71,7 @@ class Tally:
 def share_of_even_groups(trees: Sequence[TextTree], ranks: Ranks) -> dict[str, float]:
     """Of the prompts with several responses, the share whose rewards are all equal."""
     own = [(hash(tuple(tree.prompt.token_ids)), [each.reward for each in tree.responses]) for tree in trees]
-    groups = defaultdict(list)
+    groups: dict[int, list[float | None]] = defaultdict(list)
     for prompt, rewards in ranks.concatenate(own):
         groups[prompt] += rewards
     are_even = [len(set(rewards) - {None}) < 2 for rewards in groups.values() if len(rewards) > 1]

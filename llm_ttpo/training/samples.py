@@ -39,7 +39,7 @@ class MicroBatch(NamedTuple):
 
 
 _TREE_COLUMNS = ("weights", "advantages", "returns", "old_values")
-_COLUMNS = (*_TREE_COLUMNS, "kept_weights", "length_weights", "loss_weights")
+_COLUMNS: tuple[str, ...] = (*_TREE_COLUMNS, "kept_weights", "length_weights", "loss_weights")
 _COLUMNS += ("old_log_probs", "reference_log_probs", "sampling_log_probs")
 
 
@@ -67,7 +67,7 @@ def _whiten(rows: list[dict[str, np.ndarray]], ranks: Ranks) -> None:
     """``ttpo_core.whiten`` over all ranks, row by row: joining millions of tokens would take longer than the sums."""
     pairs = [(row["kept_weights"], row["advantages"]) for row in rows]
     sums = [(np.count_nonzero(w), w.sum(), w @ w, w @ advantages) for w, advantages in pairs]
-    count, mass, squared_mass, total = ranks.sum(np.sum([np.zeros(4), *sums], axis=0))
+    count, mass, squared_mass, total = ranks.sum(np.array(sums, float).reshape(-1, 4).sum(axis=0))
     if count < 2:
         return
     centred = [advantages - total / mass for _, advantages in pairs]

@@ -65,7 +65,8 @@ class Comparison:
             means, margins = scores.mean(axis=0), [_margin([each.var(ddof=1)], [len(each)]) for each in scores.T]
             lines += axes.plot(self.steps, means, marker="o")
             axes.fill_between(self.steps, means - margins, means + margins, color=lines[-1].get_color(), alpha=0.2)
-        for text in axes.legend(lines, list(self.returns)).get_texts():
-            text.set_parse_math(False)
+        # Older releases of Matplotlib leave out a label that starts with an underscore.
+        for text, name in zip(axes.legend(lines, ["name"] * len(lines)).get_texts(), self.returns, strict=True):
+            text.set(text=name, parse_math=False)
         axes.set(xlabel="steps of training, branches included", ylabel="return without search")
         return axes

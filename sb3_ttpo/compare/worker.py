@@ -14,6 +14,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize, sync_envs_normalization
 
+from sb3_ttpo.compat import offers_masks
 from sb3_ttpo.planning.adviser import Adviser
 from sb3_ttpo.snapshots import registry
 from sb3_ttpo.ttpo import TTPO
@@ -56,7 +57,7 @@ def train_and_score(job: Job) -> dict[int, float]:
     """The score after up to `POINTS` equal parts of the run, by the steps taken."""
     env, scoring_env = _stack(job, job.n_envs, job.seed), _stack(job, 1, 0)
     algorithm: Any = TTPO
-    if env.has_attr("action_masks"):
+    if offers_masks(env):
         from sb3_ttpo.maskable import MaskableTTPO
 
         algorithm = MaskableTTPO

@@ -10,6 +10,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, unwrap_vec_nor
 from tqdm.auto import tqdm
 
 from sb3_ttpo.arguments import refuse_recurrent
+from sb3_ttpo.compat import offers_masks
 from sb3_ttpo.observations import Observations, map_arrays
 from sb3_ttpo.planning.adviser import Adviser
 from sb3_ttpo.planning.lookahead import Lookahead
@@ -66,7 +67,7 @@ class Planner:
         # A stream apart from any that an env with the same seed would have.
         self._rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(0x706C616E,)))
         self._adviser = Adviser(model, self._rng)
-        self._has_masks = self._adviser.is_maskable and self.env.has_attr("action_masks")
+        self._has_masks = self._adviser.is_maskable and offers_masks(self.env)
         take_over(self.env)
         self.check = check_snapshots(self.env)
         """The result of the env's self-check, which says whether it is deterministic."""

@@ -64,7 +64,7 @@ _LEFT_ALONE = {
     "gymnasium.Env": FINDINGS,
     "stable_baselines3.Monitor": "rewards episode_returns episode_lengths episode_times total_steps",
     "gymnasium.RecordEpisodeStatistics": "episode_count time_queue return_queue length_queue",
-    "gymnasium.RecordVideo": "recording recorded_frames render_history step_id episode_id _video_name",
+    "gymnasium.RecordVideo": "recording recorded_frames render_history step_id episode_id _video_name video_recorder",
     "gymnasium.RenderCollection": "frame_list",
     "gymnasium.NormalizeObservation": "_update_running_mean",
     "gymnasium.NormalizeReward": "_update_running_mean",

@@ -62,6 +62,12 @@ def layers_of(env: gym.Env) -> list[gym.Env]:
     return layers
 
 
+def defines_masks(layer: gym.Env) -> bool:
+    # The wrappers of Gymnasium 0.29 would pass the question on, with a warning.
+    is_own = not isinstance(layer, gym.Wrapper) or "action_masks" in vars(layer) or hasattr(type(layer), "action_masks")
+    return is_own and callable(getattr(layer, "action_masks", None))
+
+
 class EnvSnapshots:
     """Saves, restores and mutes an env in place. `SnapshotWrapper` and `VecSnapshot` are its public faces."""
 
@@ -203,6 +209,9 @@ class EnvSnapshots:
     def survey(self, limit: float = math.inf) -> list[Node]:
         """Every object that the env holds, or no more than so many from each container."""
         return self.graph.survey(self.layers, limit)
+
+    def has_masks(self) -> bool:
+        return any(map(defines_masks, self.layers))
 
     def explain(self, error: OutOfReach) -> SnapshotError:
         """The refusal for an object out of reach, with its layer and attribute."""

@@ -67,9 +67,10 @@ def mute(layer: gym.Env) -> None:
         Hook(layer, "step", step, _MUTED)
         Hook(layer, "reset", partial(_with_attributes, layer, {"allow_early_resets": True}), _MUTED)
     elif isinstance(layer, RecordEpisodeStatistics):
-        scratch = {name: deque(maxlen=1) for name in ("time_queue", "return_queue", "length_queue")}
+        scratch = {name: deque(maxlen=1) for name in vars(layer) if name.endswith("_queue")}
         scratch["episode_count"] = layer.episode_count
-        Hook(layer, "step", partial(_unrecorded_step, layer, scratch, layer._stats_key), _MUTED)
+        key = getattr(layer, "_stats_key", "episode")  # Gymnasium 0.29 offers no other.
+        Hook(layer, "step", partial(_unrecorded_step, layer, scratch, key), _MUTED)
     elif isinstance(layer, _BYPASSED):
         Hook(layer, "step", lambda _, action: layer.env.step(action), _MUTED)
         Hook(layer, "reset", lambda _, **kwargs: layer.env.reset(**kwargs), _MUTED)

@@ -101,7 +101,7 @@ class Returns:
         # A policy that always earns the same, where it could have earned less, has learned something.
         if alike < ALIKE_SHARE * len(totals) or (usual > 0 and self.worst < usual * (1 - 1e-6)):
             return None
-        return f"{alike} of the last {len(totals)} episodes returned {usual:zg}"
+        return f"{alike} of the last {len(totals)} episodes returned {usual + 0.0:g}"
 
     def _are_costs_of_acting(self, rewards: np.ndarray) -> bool:
         """Whether the rewards grow with the size of continuous actions, or are one fee that some actions avoid."""

@@ -50,7 +50,8 @@ def test_a_bad_value_given_to_load_or_set_later_is_named(tmp_path):
 def test_a_length_penalty_that_the_search_ignores_is_pointed_out(algorithm):
     with pytest.warns(UserWarning, match=r"length_penalty=0\.3 has no effect.*PAPER_SEARCH"):
         algorithm("MlpPolicy", "CartPole-v1", length_penalty=0.3)
-    with warnings.catch_warnings(action="error"):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
         for options in ({}, PAPER_SEARCH | {"length_penalty": 0.3}, {"length_penalty": 0.3, "max_searches": 0}):
             algorithm("MlpPolicy", "CartPole-v1", **options)
 

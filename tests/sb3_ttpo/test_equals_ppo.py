@@ -7,7 +7,6 @@ import torch as th
 from stable_baselines3 import PPO
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
-from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import VecNormalize
 
 from sb3_ttpo import TTPO
@@ -28,7 +27,7 @@ CASES = {
     "hopper": (lambda: VecNormalize(make_vec_env("Hopper-v5", 8)), {"batch_size": 128}),
     "gsde": (lambda: make_vec_env("Pendulum-v1", 2), {"use_sde": True, "sde_sample_freq": 4}),
     "gsde_squashed": (lambda: "Pendulum-v1", {"use_sde": True, "policy_kwargs": {"squash_output": True}}),
-    "schedules": (noise_env, {"learning_rate": LinearSchedule(1e-3, 0, 1), "clip_range": LinearSchedule(0.01, 0, 1)}),
+    "schedules": (noise_env, {"learning_rate": lambda left: 1e-3 * left, "clip_range": lambda left: 0.01 * left}),
     "target_kl": (noise_env, {"target_kl": 2e-4, "learning_rate": 1e-3, "n_epochs": 8}),
     "ragged_minibatch": (noise_env, {"n_steps": 65}),
     "no_whitening": (noise_env, {"normalize_advantage": False, "policy_kwargs": {"activation_fn": th.nn.ReLU}}),

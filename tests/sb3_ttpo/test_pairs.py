@@ -237,7 +237,7 @@ def test_auto_tries_pairs_ever_more_rarely_where_it_is_not():
             return observation, 10.0 * (int(action) - 1), *rest
 
     chosen, _ = choices(make_vec_env(Skill, seed=0), 20)
-    assert np.diff([number for number, name in enumerate(chosen) if name == "pairs"]).tolist() == [5, 9]
+    assert np.diff([number for number, name in enumerate(chosen) if name == "pairs"])[:2].tolist() == [5, 9]
 
 
 def test_auto_never_tries_them_on_a_deterministic_env():

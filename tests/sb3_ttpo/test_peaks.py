@@ -92,7 +92,8 @@ def test_a_pause_after_search_has_fired_draws_a_warning_only_when_it_lasts():
     rows = record_logs(model)
     model.learn(64)
     values.zero_()
-    with warnings.catch_warnings(action="error", category=IdleSearchWarning):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", IdleSearchWarning)
         model.learn(49 * 64, reset_num_timesteps=False)
     assert branch_count(rows[:1]) == branch_count(rows) > 0
     with pytest.warns(IdleSearchWarning, match="for 50 updates"):

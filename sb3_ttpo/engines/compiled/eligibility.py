@@ -9,7 +9,7 @@ from stable_baselines3.common.policies import ActorCriticPolicy
 from stable_baselines3.common.torch_layers import CombinedExtractor, FlattenExtractor, MlpExtractor
 from torch import nn
 
-from sb3_ttpo.compat import has_hooks, is_stock
+from sb3_ttpo.compat import autocasts_on_cpu, has_hooks, is_stock
 from sb3_ttpo.engines.compiled.moments import OPTIMIZERS
 from sb3_ttpo.engines.compiled.network import ACTIVATIONS, DISTRIBUTIONS, trained_parameters
 
@@ -116,7 +116,7 @@ def _custom_memory(policy: ActorCriticPolicy) -> str | None:
     for name, parameter in policy.named_parameters():
         if parameter.dtype != th.float32 or not parameter.is_cpu or parameter.is_shared():
             return f"the parameter {name} is not float32 in this process's own CPU memory"
-    if th.get_default_dtype() != th.float32 or th.is_autocast_enabled("cpu"):
+    if th.get_default_dtype() != th.float32 or autocasts_on_cpu():
         return "torch is set to compute in another type than float32"
     return None
 

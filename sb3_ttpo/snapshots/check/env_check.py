@@ -39,7 +39,7 @@ class _EnvSubject:
         self.env = snapshots.env
         self.tables = tables
         self.sampler = ActionSampler(self.env.action_space)
-        self.masks = self.env.get_wrapper_attr("action_masks") if _has_masks(snapshots) else None
+        self.masks = self.env.get_wrapper_attr("action_masks") if snapshots.has_masks() else None
         self.surroundings: Surroundings | None = None
         self._mask: Any = _NOT_ASKED
 
@@ -83,10 +83,6 @@ class _EnvSubject:
         """Containers cannot be made read-only, so a reset could hide that they were written to."""
         if any(table.size < _QUICK_LOOK_BYTES and not table.views and table.has_changed() for table in self.tables):
             raise Mismatch("a large attribute changed")
-
-
-def _has_masks(snapshots: EnvSnapshots) -> bool:
-    return any(callable(getattr(layer, "action_masks", None)) for layer in snapshots.layers)
 
 
 def surroundings_of(snapshots: EnvSnapshots, in_training: bool = False) -> Surroundings:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sb3_ttpo.snapshots.env import EnvSnapshots
+from sb3_ttpo.snapshots.env import EnvSnapshots, defines_masks
 from sb3_ttpo.snapshots.guard.edits import Edits
 from sb3_ttpo.snapshots.guard.luck import Luck
 from sb3_ttpo.snapshots.guard.survivors import Survivors
@@ -44,7 +44,7 @@ class Recorder:
             earlier.close()
         self._hooks = [Hook(layer, "step", self._on_step, self), Hook(layer, "reset", self._on_reset, self)]
         for layer in snapshots.layers:
-            if callable(getattr(layer, "action_masks", None)):
+            if defines_masks(layer):
                 self._hooks.append(Hook(layer, "action_masks", self._on_masks, self))
                 self.masks = self._hooks[-1].method
                 break

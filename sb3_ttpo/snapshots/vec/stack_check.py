@@ -69,7 +69,7 @@ class _StackSubject:
         self.surroundings = surroundings
         self.sampler = ActionSampler(self.venv.action_space)
         self._has_asked = False
-        self.has_masks = bool(snapshots.hosts) and self.venv.has_attr("action_masks")
+        self.has_masks = bool(snapshots.hosts) and all(host.has_masks() for host in snapshots.hosts)
 
     def reset(self) -> None:
         self.venv.reset()

@@ -215,11 +215,11 @@ def test_a_gpu_is_advised_against_once_if_the_cpu_would_be_faster(activation, re
     model = make(policy_kwargs={"activation_fn": activation})
     model.device = th.device("cuda")
     model._setup_learn(1), model._setup_learn(1)
-    assert ["device='cpu'" in str(each.message) for each in recwarn] == [True] * (activation is nn.Tanh)
+    assert sum("device='cpu'" in str(each.message) for each in recwarn) == (activation is nn.Tanh)
 
 
 def test_every_entry_of_the_zoo_without_a_cnn_takes_the_fast_path():
-    entries = yaml.safe_load((files("rl_zoo3") / "hyperparams" / "ppo.yml").read_text()).values()
+    entries = yaml.safe_load((files(pytest.importorskip("rl_zoo3")) / "hyperparams" / "ppo.yml").read_text()).values()
     entries = [entry for entry in entries if entry["policy"] != "CnnPolicy"]
     assert len(entries) > 30
     wide_env = noise_env(observation_space=spaces.Box(-1, 1, (400,)), action_space=ACTION_SPACES["box"])

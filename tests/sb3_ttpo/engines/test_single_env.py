@@ -8,6 +8,7 @@ from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
 
 from sb3_ttpo import TTPO, Pairs
 from sb3_ttpo.collect.single_env import SingleEnvCollector
+from tests.sb3_ttpo.conftest import IS_OLDEST
 from tests.sb3_ttpo.helpers import ACTION_SPACES, EAGER, SMALL, Hook, NoiseEnv, assert_same_weights, noise_env
 
 SEARCHES = {
@@ -42,7 +43,7 @@ def test_both_loops_train_alike_to_the_bit(env, search, lean_rollouts):
     lean, general = (
         TTPO("MlpPolicy", ENVS[env](), **SMALL | SEARCHES[search]()).learn(384, callback) for callback in (None, Hook())
     )
-    assert len(lean_rollouts) == 6
+    assert len(lean_rollouts) == 6 or (IS_OLDEST and lean.get_vec_normalize_env())  # SB3 2.4's is left to step itself.
     assert_same_weights(lean, general, atol=0)
     assert [each["r"] for each in lean.ep_info_buffer] == [each["r"] for each in general.ep_info_buffer]
     assert (lean._last_obs == general._last_obs).all() and lean._last_episode_starts == general._last_episode_starts

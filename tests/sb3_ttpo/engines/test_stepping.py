@@ -10,6 +10,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecMonitor, VecNormali
 
 from sb3_ttpo import SnapshotSubprocVecEnv
 from sb3_ttpo.collect.stepping import make_stepper
+from tests.sb3_ttpo.conftest import IS_OLDEST
 from tests.sb3_ttpo.helpers import OBSERVATION_SPACES, noise_env
 
 
@@ -41,7 +42,8 @@ def test_same_results_as_sb3(env_id, n_envs, may_compile, normalize):
 
     ours, theirs = make(), make()
     step = make_stepper(ours, may_compile)
-    assert step != ours.step
+    # Old releases of VecNormalize are not among those that the lean step copies.
+    assert step != ours.step or (normalize is not None and IS_OLDEST)
     theirs.action_space.seed(0)
     for _ in range(50):
         actions = np.array([theirs.action_space.sample() for _ in range(n_envs)])

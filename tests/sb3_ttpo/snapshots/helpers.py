@@ -152,3 +152,12 @@ def walk(advance, build=None, begin=None, name="Custom", **members):
     """A subclass of `Walk` from a few functions."""
     members |= {key: value for key, value in {"advance": advance, "build": build, "begin": begin}.items() if value}
     return type(name, (Walk,), members)
+
+
+class AsDict(gym.ObservationWrapper):
+    def __init__(self, env):
+        super().__init__(env)
+        self.observation_space = gym.spaces.Dict(observation=env.observation_space)
+
+    def observation(self, observation):
+        return {"observation": observation}

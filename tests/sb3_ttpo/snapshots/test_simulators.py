@@ -10,8 +10,7 @@ import mujoco
 import numpy as np
 import pytest
 from gymnasium.envs.box2d import bipedal_walker
-from gymnasium.envs.mujoco.half_cheetah_v5 import HalfCheetahEnv
-from gymnasium.envs.mujoco.hopper_v5 import HopperEnv
+from gymnasium.envs.registration import load_env_creator
 from stable_baselines3.common.env_util import make_atari_env, make_vec_env
 from stable_baselines3.common.vec_env import VecFrameStack, VecTransposeImage
 
@@ -23,6 +22,7 @@ gym.register_envs(ale_py)
 pytestmark = pytest.mark.filterwarnings("ignore:.*out of date")
 slow = partial(pytest.param, marks=pytest.mark.slow)
 
+HalfCheetahEnv, HopperEnv = (load_env_creator(gym.spec(f"{name}-v5").entry_point) for name in ("HalfCheetah", "Hopper"))
 PAPER = ["Ant", "HalfCheetah", "Hopper", "Humanoid", "Walker2d"]
 OTHERS = ["HumanoidStandup", "InvertedDoublePendulum", "InvertedPendulum", "Pusher", "Reacher", "Swimmer"]
 MUJOCO = [f"{name}-v5" for name in PAPER] + [slow(f"{n}-v5") for n in OTHERS] + [slow(f"{n}-v4") for n in PAPER]

@@ -26,8 +26,7 @@ from stable_baselines3.common.vec_env import (
 
 from sb3_ttpo.snapshots import SnapshotError, VecSnapshot, check_snapshots
 
-from .helpers import Walk, assert_vec_detours_change_nothing, vec_actions, vec_step, walk
-from .test_wrappers import as_dict
+from .helpers import AsDict, Walk, assert_vec_detours_change_nothing, vec_actions, vec_step, walk
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*already wrapped")
 
@@ -58,8 +57,8 @@ STACKS = {
     "mujoco": lambda: VecNormalize(base("Ant-v5"), training=False),
     "monitor": lambda: VecCheckNan(VecMonitor(base())),
     "frames": lambda: VecFrameStack(base(), 3),
-    "dict": lambda: VecFrameStack(VecNormalize(base(wrapper_class=as_dict), training=False), 3),
-    "extract": lambda: VecExtractDictObs(base(wrapper_class=as_dict), "observation"),
+    "dict": lambda: VecFrameStack(VecNormalize(base(wrapper_class=AsDict), training=False), 3),
+    "extract": lambda: VecExtractDictObs(base(wrapper_class=AsDict), "observation"),
     "box2d": lambda: base("LunarLander-v3"),
     "subclass": lambda: type("Frames", (VecFrameStack,), {})(base(), 3),
     "unknown": lambda: Smoothing(base()),
@@ -215,6 +214,16 @@ def test_statistics_hold_trunk_episodes_only(tmp_path):
     assert len(runs[0][0]) == 2 * 3
 
 
+def test_gymnasiums_statistics_under_their_usual_key_hold_trunk_episodes_only():
+    recorders = [gym.wrappers.RecordEpisodeStatistics(Walk()) for _ in range(2)]
+    for detours, recorder in enumerate(recorders):
+        venv = DummyVecEnv([lambda recorder=recorder: recorder])
+        venv.seed(0)
+        run_with_detours(venv, 40, detours)
+    assert [int(each.episode_count) for each in recorders] == [3, 3]
+    assert np.array_equal(*(each.return_queue for each in recorders))
+
+
 class Painted(Walk):
     render_mode = "rgb_array"
 
@@ -223,6 +232,7 @@ class Painted(Walk):
 
 
 def frames_of(recorder):
+    recorder = vars(recorder).get("video_recorder", recorder)  # as Gymnasium 0.29 keeps them
     frames = np.array(recorder.recorded_frames)
     recorder.recorded_frames = []  # nothing to encode
     recorder.recording = False
@@ -243,7 +253,7 @@ def test_videos_hold_trunk_frames_only(tmp_path, vectorized):
             venv = make_vec_env(lambda recorder=recorder: recorder, seed=0)
         run_with_detours(venv, 30, detours)
         runs.append(frames_of(recorder))
-    assert len(runs[0]) > 25
+    assert len(runs[0]) > (5 if gym.__version__.startswith("0.") else 25)  # There, a video ends with its episode.
     assert np.array_equal(*runs)
 
 
@@ -288,7 +298,7 @@ def test_a_setting_made_during_a_branch_reaches_the_trunk():
         snapshots.set_in_branch(0, True)
         venv.env_method("harder")
         venv.set_attr("speed", 5, [0])
-        venv.env_method("set_wrapper_attr", "length", 3)
+        venv.env_method("set_wrapper_attr" if hasattr(gym.Env, "set_wrapper_attr") else "__setattr__", "length", 3)
         snapshots.restore(0, trunk)
         snapshots.set_in_branch(0, False)
     assert [venv.get_attr(name) for name in ("level", "speed", "length")] == [[1, 1], [5, 1], [3, 3]]

@@ -16,14 +16,9 @@ from stable_baselines3.common.monitor import Monitor
 
 from sb3_ttpo.snapshots import SnapshotWrapper
 
-from .helpers import actions_for, assert_detours_change_nothing, play
+from .helpers import AsDict, actions_for, assert_detours_change_nothing, play
 
 gym.register_envs(ale_py)
-
-
-def as_dict(env):
-    space = gym.spaces.Dict(observation=env.observation_space)
-    return wrappers.TransformObservation(env, lambda observation: {"observation": observation}, space)
 
 
 WRAPPERS = {
@@ -44,7 +39,7 @@ WRAPPERS = {
     "DelayedRewardWrapper": partial(zoo.DelayedRewardWrapper, delay=4),
     "FrameSkip": zoo.FrameSkip,
     "HistoryWrapper": zoo.HistoryWrapper,
-    "HistoryWrapperObsDict": lambda env: zoo.HistoryWrapperObsDict(as_dict(env)),
+    "HistoryWrapperObsDict": lambda env: zoo.HistoryWrapperObsDict(AsDict(env)),
     "TruncatedOnSuccessWrapper": zoo.TruncatedOnSuccessWrapper,
 }
 
