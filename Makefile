@@ -7,7 +7,7 @@ INSTALL := $(BIN)/pip install --quiet --no-compile --constraint constraints.txt
 # Installing skips bytecode, so it must be cached at first import, or every process would compile torch again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo demo-llm test test-quick test-gpu test-vllm lint format bench docs
+.PHONY: demo demo-llm test test-quick test-gpu test-vllm test-oldest test-newest lint format bench docs
 
 demo: $(VENV)/has-mujoco $(VENV)/has-plots
 	$(BIN)/python examples/demo.py
@@ -28,6 +28,9 @@ test-gpu: $(VENV)/has-dev
 
 test-vllm:
 	bash tests/vllm/run.sh
+
+test-oldest test-newest:
+	bash tests/versions/run.sh $(@:test-%=%)
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .

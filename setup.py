@@ -49,6 +49,7 @@ EXTRAS["dev"] = [
     "seaborn",  # for the zoo's plotting tools
     "setuptools>=77",
     "tensorboard",
+    "uv",  # checks that every extra resolves
 ]
 EXTRAS["vllm"] = [*EXTRAS["llm"], "trl[vllm]"]
 
@@ -71,7 +72,7 @@ setup(
         "scipy>=1.11",  # Numba multiplies matrices with its BLAS
         "cloudpickle>=2.2",
         "threadpoolctl>=3.1",
-        "typing-extensions>=4",
+        "typing-extensions",
         "tqdm",  # with rich, for progress_bar=True
         "rich",
     ],

@@ -10,6 +10,11 @@ RESULTS = ROOT / "benchmarks" / "results"
 DOCS = ROOT / "docs"
 
 
+def manual_for(page: Path) -> Path:
+    """The folder for a report's further pages. Only a report on our own results changes the docs."""
+    return DOCS if page.parent == RESULTS else page.parent
+
+
 def commit() -> str:
     """The code's commit, marked if the packages differ from it."""
 

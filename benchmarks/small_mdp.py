@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from benchmarks import exact_value, sibling_bias, statistics, tree_gradients
-from benchmarks.machine import DOCS
+from benchmarks.machine import RESULTS, manual_for
 from benchmarks.markdown import publish, table
 
 SUFFIXES, BUDGETS = (0, 1, 3, 7, 15), (0, 1, 3, 7)
@@ -90,7 +90,7 @@ def sibling_section(instances: list[exact_value.Instance]) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--trees", type=int, default=1024, help="sampled trees per instance")
-    parser.add_argument("--page", type=Path, default=DOCS / "results.md", help="the Markdown file to update")
+    parser.add_argument("--page", type=Path, default=RESULTS / "small_mdp.md", help="the Markdown file to update")
     arguments = parser.parse_args()
     instances = [exact_value.Instance(seed) for seed in range(exact_value.INSTANCES)]
     sections = {
@@ -102,8 +102,7 @@ def main() -> None:
     for name, text in sections.items():
         publish(arguments.page, name, text)
         print(text, end="\n\n")
-    if arguments.page.parent == DOCS:
-        publish(DOCS / "language-models-siblings.md", "sibling_bias", sibling_section(instances))
+    publish(manual_for(arguments.page) / "language-models-siblings.md", "sibling_bias", sibling_section(instances))
 
 
 if __name__ == "__main__":

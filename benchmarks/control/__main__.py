@@ -10,7 +10,7 @@ from benchmarks.control.budgets import planned_budgets
 from benchmarks.control.runner import available_cores, run_all
 from benchmarks.control.store import Store
 from benchmarks.control.suites import SUITES, runs_of
-from benchmarks.machine import DOCS, RESULTS
+from benchmarks.machine import RESULTS
 
 
 def shard(text: str) -> slice:
@@ -32,7 +32,7 @@ def make_parser() -> argparse.ArgumentParser:
     run.add_argument("--jobs", type=positive, default=available_cores(), help="runs at a time (default: all cores)")
     run.add_argument("--shard", type=shard, default=slice(None), metavar="i/n", help="every n-th run, from the i-th")
     report = commands.add_parser("report", help="rebuild the tables and plots")
-    report.add_argument("--page", type=Path, default=DOCS / "results.md", help="the Markdown file to update")
+    report.add_argument("--page", type=Path, help="the Markdown file to update (default: control.md beside the results)")
     report.add_argument("--atari-scores", type=Path, help="a CSV file with the columns game, random and human")
     for command in (run, report):
         command.add_argument("--results", type=Path, default=RESULTS, help="the folder of result files")
@@ -46,7 +46,7 @@ def main() -> None:
         if arguments.command == "report":
             from benchmarks.control.report import write_report
 
-            print(write_report(store, arguments.page, arguments.atari_scores))
+            print(write_report(store, arguments.page or arguments.results / "control.md", arguments.atari_scores))
             return
         steps = arguments.steps or planned_budgets(arguments.suite, store)
         runs = runs_of(arguments.suite, arguments.envs, arguments.variants, arguments.seeds, steps)

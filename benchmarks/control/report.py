@@ -9,7 +9,6 @@ from benchmarks import statistics
 from benchmarks.control import plots
 from benchmarks.control.atari_scores import game_name, read_scores
 from benchmarks.control.confirm import confirm_details
-from benchmarks.control.dropped import dropped_table
 from benchmarks.control.gains import gain_tables
 from benchmarks.control.noisy_report import noisy_tables
 from benchmarks.control.results import Results
@@ -17,6 +16,7 @@ from benchmarks.control.sparse_report import sparse_tables
 from benchmarks.control.store import Store
 from benchmarks.control.suites import GRID_TASKS, MUJOCO_TASKS, SUITES
 from benchmarks.control.tasks import ATARI_TASKS
+from benchmarks.machine import manual_for
 from benchmarks.markdown import publish, table
 
 Arm = tuple[str, str]  # suite, variant
@@ -164,7 +164,7 @@ def _curves(results: Results, envs: list[str], arms: list[Arm], folder: Path, su
 def write_report(store: Store, page: Path, atari_scores: Path | None = None) -> str:
     """Put the tables into a Markdown page and the plots into ``img`` beside it. Returns the tables.
 
-    Those of the tasks with rare rewards go into ``explore.md`` beside it, and those of noisy ones into ``pairs.md``.
+    Those of the tasks with rare rewards go into the manual's ``explore.md``, and those of noisy ones into ``pairs.md``.
     """
     scores = None if atari_scores is None else read_scores(atari_scores)
     budgets = sorted({int(row["steps"]) for row in store.rows()}, reverse=True)
@@ -177,12 +177,12 @@ def write_report(store: Store, page: Path, atari_scores: Path | None = None) -> 
         results = Results(store, steps)
         sections += [*_paper(results, images), *_baseline(results), *_ablation(results)]
         sections += [*_grid(results, images), *_atari(results, images, scores)]
-    sections += [*gain_tables(store, "dev"), *dropped_table(store)]
-    sections += [*gain_tables(store, "confirm"), *confirm_details(store, images)]
+    sections += [*gain_tables(store, "dev"), *gain_tables(store, "confirm"), *confirm_details(store, images)]
     text = "\n\n".join(sections) + "\n"
     publish(page, "control", text)
+    manual = manual_for(page)
     for suite, sparse_table in sparse_tables(store):
-        publish(page.with_name("explore.md"), suite, sparse_table)
-    for suite, noisy_table in noisy_tables(store, images):
-        publish(page.with_name("pairs.md"), suite, noisy_table)
+        publish(manual / "explore.md", suite, sparse_table)
+    for suite, noisy_table in noisy_tables(store, manual / "img"):
+        publish(manual / "pairs.md", suite, noisy_table)
     return text

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from benchmarks.arguments import positive
 from benchmarks.language.store import Store
 from benchmarks.language.study import TASK, Study
-from benchmarks.machine import DOCS, RESULTS
+from benchmarks.machine import RESULTS
 
 
 class Experiment(NamedTuple):
@@ -74,7 +74,7 @@ def make_parser() -> argparse.ArgumentParser:
                 **kinds.get(type(default), {"type": type(default)}),
             )
     report = commands.add_parser("report", help="rebuild the tables and plots")
-    report.add_argument("--page", type=Path, default=DOCS / "results-language.md", help="the Markdown file to update")
+    report.add_argument("--page", type=Path, help="the Markdown file to update (default: tables.md beside the results)")
     for name in [*EXPERIMENTS, "report"]:
         commands.choices[name].add_argument(
             "--results", type=Path, default=RESULTS / "language", help="the folder of result files"
@@ -120,7 +120,7 @@ def main(arguments: list[str] | None = None) -> None:
         elif command == "report":
             from benchmarks.language.report import write_report
 
-            print(write_report(**options))
+            print(write_report(options["results"], options["page"] or options["results"] / "tables.md"))
         else:
             run(command, **options)
     except (ValueError, OSError) as error:

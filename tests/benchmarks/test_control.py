@@ -9,7 +9,6 @@ import pytest
 from stable_baselines3 import PPO
 
 from benchmarks.control.atari_scores import read_scores
-from benchmarks.control.dropped import DROPPED
 from benchmarks.control.report import write_report
 from benchmarks.control.scoring import SampledPolicy
 from benchmarks.control.store import Store
@@ -164,21 +163,6 @@ def test_dev_gains_are_normalised_and_other_budgets_stay_out_of_the_mean(tmp_pat
     assert "| `paper` | Hopper-v5, 1,000,000 | 1 | +50.0% | +0.0% | 50% |" in report
     assert "| `paper` | Pendulum-v1, 100,000 | 1 | -10.0% | +0.0% | 50% |" in report
     assert "| `paper` | mean of 2 tasks |  | +20.0% | +0.0% |  |" in report
-
-
-def test_a_dropped_candidate_gets_one_line(tmp_path):
-    store, (run,) = Store(tmp_path), runs_of("dev", ["Walker2d-v5"], ["ppo"], seeds=1)
-    for variant, seed, score in (("ppo", 0, 110), ("tempered", 0, 110), ("tempered", 1, 160)):
-        figures = {"eval_return": 1, "mean_return": score, "random_return": 10, "branch_share": 0}
-        store.add(replace(run, variant=variant, seed=seed), figures, [], "0000000")
-    report = write_report(store, tmp_path / "page.md")
-    assert report.endswith("| `tempered` | A with weights `W ** 0.5` |  | +20% (2) |  |  |  |\n")
-    assert "`annealed`" not in report
-
-
-def test_no_committed_dev_run_is_missing_from_the_report():
-    tried = {row["variant"] for row in Store(ROOT / "benchmarks" / "results").rows() if row["suite"] == "dev"}
-    assert tried == {*SUITES["dev"].variants, *DROPPED}
 
 
 @pytest.mark.parametrize("row", ['Pong,-20.7,"14,6"', "Pong,-20.7,1,460.0", "Pong,-20.7", "Pong,1,1"])
