@@ -18,6 +18,10 @@ class Estimate(NamedTuple):
     low: float = math.nan
     high: float = math.nan
 
+    def within(self, least: float, most: float) -> "Estimate":
+        """Student's interval can reach past what a rate can be."""
+        return self._replace(low=max(self.low, least), high=min(self.high, most))
+
     def __format__(self, spec: str) -> str:
         bounds = "" if math.isnan(self.low) else f" [{self.low:{spec}}, {self.high:{spec}}]"
         return f"{self.value:{spec}}{bounds}"

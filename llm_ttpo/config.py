@@ -23,7 +23,7 @@ _VLLM_CORRECTIONS = ("token_truncate", "token_mask", "sequence_truncate", "seque
 _OWN_OPTIONS = {
     "critic": "search_rounds max_search_fraction backup gamma gae_lambda normalize_advantage critic_learning_rate "
     "critic_warmup_steps critic_sigmoid clip_range_vf",
-    "siblings": "practice_share solution_column solved_reward max_hard_prompts",
+    "siblings": "",
 }
 
 
@@ -97,16 +97,6 @@ class TTPOConfig(TrainingArguments):
     sapo_temperature_neg: float = _keyword(1.05, "SAPO's temperature for negative advantages.")
     sapo_temperature_pos: float = _keyword(1.0, "SAPO's temperature for positive advantages.")
     use_bias_correction_kl: bool = _keyword(True, "Multiply the KL term by the probability ratio.")
-
-    # Hard prompts
-    practice_share: float = _keyword(
-        0.0, "The largest share of a batch's groups that goes to prompts that have failed."
-    )
-    solution_column: str | None = _keyword(
-        None, "A column of whole right responses, whose prefixes are practised from."
-    )
-    solved_reward: float = _keyword(1.0, "The reward from which a response counts as a success.")
-    max_hard_prompts: int = _keyword(1024, "The most that are kept with a solution, and the most without.")
 
     # Tools
     max_tool_calling_iterations: int | None = _keyword(None, "The most turns of tool calls in a response.")
@@ -241,13 +231,6 @@ class TTPOConfig(TrainingArguments):
             for name in names.split() if credit != self.credit else ():
                 if getattr(self, name) != defaults[name]:
                     raise ValueError(f"{name}={getattr(self, name)!r} needs credit={credit!r}. Remove it.")
-        if not is_number_in(self.practice_share, 0, 0.95):
-            raise ValueError(f"practice_share={self.practice_share!r} is not allowed. Use a number from 0 to 0.95.")
-        if self.solution_column is not None and not self.practice_share:
-            raise ValueError(
-                f"solution_column={self.solution_column!r} has no effect without practice_share. Set that."
-            )
-        check_count("max_hard_prompts", self.max_hard_prompts, 1)
         if self.credit == "siblings":
             self.num_generations = GRPO_GENERATIONS if self.num_generations == 1 else self.num_generations
             check_count("num_generations", self.num_generations, 2)
@@ -255,11 +238,6 @@ class TTPOConfig(TrainingArguments):
                 raise ValueError(
                     f"num_generations={self.num_generations} does not divide the {self.rollouts_per_step} rollouts of "
                     "a batch into groups. Change it, or per_device_train_batch_size."
-                )
-            if 0 < self.practice_share * (groups := self.rollouts_per_step // self.num_generations) < 1:
-                raise ValueError(
-                    f"practice_share={self.practice_share} is less than one of a batch's {groups} group(s). Raise it, "
-                    "or gradient_accumulation_steps."
                 )
 
     def _check_loss(self) -> None:

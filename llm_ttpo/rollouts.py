@@ -59,8 +59,6 @@ class Response:
     row_of_dataset: Any = None
     """With tools, the row before an environment's reset added to its prompt."""
     only_branches_at_root: bool = False
-    is_practice: bool = False
-    """Whether it belongs to a further group for a hard prompt."""
 
     @property
     def own_tokens(self) -> list[int]:

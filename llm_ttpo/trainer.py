@@ -100,10 +100,6 @@ class TTPOTrainer(ActorCriticTrainer):
             raise ValueError("rollout_func is not supported, as it can't go on from a prefix. Use environment_factory.")
         if critic is not None and args.credit == "siblings":
             raise ValueError("credit='siblings' uses no critic. Remove one of the two.")
-        if args.practice_share and (tools or environment_factory):
-            raise ValueError(
-                "practice_share can't be used with tools, as a kept solution holds no environment. Remove it."
-            )
         set_seed(args.seed)
         policy = models.load_policy(model, args, quantization_config)
         tokenizer = models.load_tokenizer(processing_class, policy, args, model)
@@ -145,7 +141,7 @@ class TTPOTrainer(ActorCriticTrainer):
         reference = models.Reference(policy, models.starts_as_base_model(peft_config), args) if args.beta else None
         batcher = MicroBatcher(args.per_device_train_batch_size, args.pad_to_multiple_of, args.device, self.ranks)
         self.updater = Updater(args, self.accelerator, batcher, reference)
-        self.credit: Credit = SiblingCredit(args, self.ranks, self.practice)
+        self.credit: Credit = SiblingCredit(args, self.ranks)
         if critic is not None:
             self.credit = CriticCredit(args, self.ranks, self.critic_learner, self.updater)
         sampling = dataclasses.replace(

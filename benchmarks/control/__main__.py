@@ -32,7 +32,7 @@ def make_parser() -> argparse.ArgumentParser:
     run.add_argument("--jobs", type=positive, default=available_cores(), help="runs at a time (default: all cores)")
     run.add_argument("--shard", type=shard, default=slice(None), metavar="i/n", help="every n-th run, from the i-th")
     report = commands.add_parser("report", help="rebuild the tables and plots")
-    report.add_argument("--page", type=Path, help="the Markdown file to update (default: control.md beside the results)")
+    report.add_argument("--page", type=Path, help="the Markdown file to update (default: control.md in --results)")
     report.add_argument("--atari-scores", type=Path, help="a CSV file with the columns game, random and human")
     for command in (run, report):
         command.add_argument("--results", type=Path, default=RESULTS, help="the folder of result files")

@@ -1,6 +1,6 @@
-"""The tables and the plot of the suites with noisy envs."""
+"""The table and the plot of the suite with noisy envs."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
@@ -33,25 +33,22 @@ def _share(estimate: statistics.Estimate) -> str:
     return f"{estimate:.0%}".replace(f"{NEVER:.0%}", "never")
 
 
-def noisy_tables(store: Store, images: Path) -> Iterator[tuple[str, str]]:
-    """The name and the table of each suite that has runs. Arms are paired by seed, which fixes their scoring's luck."""
-    for name in ("noisy", "noisy_dev"):
-        suite, rows = SUITES[name], []
-        results = Results(store, max(suite.budgets().values()))
-        envs = results.shared_envs(suite.envs, (name, "ppo"), (name, "default"))
-        for env in envs:
-            seeds = min(results.count(name, env, variant) for variant in suite.variants)
-            ours, baseline = (results.curves(name, env, variant)[:seeds] for variant in ("default", "ppo"))
-            digits = ".3f" if abs(baseline.mean()) < 1 else ",.1f" if abs(baseline.mean()) < 1000 else ",.0f"
-            gain = statistics.mean(ours[:, -1] - baseline[:, -1])
-            needed = [partial(_steps_needed, curves, baseline) for curves in (ours, baseline)]
-            shares = [_share(statistics.bootstrap([np.arange(seeds)], each)) for each in needed]
-            paired = results.column(name, env, "default", "paired_share").mean()
-            rows.append(
-                [env, seeds, f"{paired:.0%}", f"{baseline[:, -1].mean():{digits}}", f"{gain:+{digits}}", *shares]
-            )
-        if rows:
-            titles = ["task", "seeds", "rollouts in pairs", "`ppo`'s final return", "`default`'s gain"]
-            yield name, table([*titles, "steps to `ppo`'s final return", "`ppo`'s own"], rows)
-            arms = [(name, variant) for variant in suite.variants]
-            plots.draw_stages([(env, results) for env in envs], arms, images / f"{name}.png")
+def noisy_table(store: Store, images: Path) -> str | None:
+    """None if there are no runs. Arms are paired by seed, which fixes their scoring's luck."""
+    name, suite, rows = "noisy", SUITES["noisy"], []
+    results = Results(store, max(suite.budgets().values()))
+    if not (envs := results.shared_envs(suite.envs, (name, "ppo"), (name, "default"))):
+        return None
+    for env in envs:
+        seeds = min(results.count(name, env, variant) for variant in suite.variants)
+        ours, baseline = (results.curves(name, env, variant)[:seeds] for variant in ("default", "ppo"))
+        digits = ".3f" if abs(baseline.mean()) < 1 else ",.1f" if abs(baseline.mean()) < 1000 else ",.0f"
+        gain = statistics.mean(ours[:, -1] - baseline[:, -1])
+        needed = [partial(_steps_needed, curves, baseline) for curves in (ours, baseline)]
+        shares = [_share(statistics.bootstrap([np.arange(seeds)], each)) for each in needed]
+        paired = results.column(name, env, "default", "paired_share").mean()
+        rows.append([env, seeds, f"{paired:.0%}", f"{baseline[:, -1].mean():{digits}}", f"{gain:+{digits}}", *shares])
+    arms = [(name, variant) for variant in suite.variants]
+    plots.draw_stages([(env, results) for env in envs], arms, images / f"{name}.png")
+    titles = ["task", "seeds", "rollouts in pairs", "`ppo`'s final return", "`default`'s gain"]
+    return table([*titles, "steps to `ppo`'s final return", "`ppo`'s own"], rows)

@@ -10,7 +10,7 @@ from benchmarks.control import plots
 from benchmarks.control.atari_scores import game_name, read_scores
 from benchmarks.control.confirm import confirm_details
 from benchmarks.control.gains import gain_tables
-from benchmarks.control.noisy_report import noisy_tables
+from benchmarks.control.noisy_report import noisy_table
 from benchmarks.control.results import Results
 from benchmarks.control.sparse_report import sparse_tables
 from benchmarks.control.store import Store
@@ -183,6 +183,6 @@ def write_report(store: Store, page: Path, atari_scores: Path | None = None) -> 
     manual = manual_for(page)
     for suite, sparse_table in sparse_tables(store):
         publish(manual / "explore.md", suite, sparse_table)
-    for suite, noisy_table in noisy_tables(store, manual / "img"):
-        publish(manual / "pairs.md", suite, noisy_table)
+    if noisy := noisy_table(store, manual / "img"):
+        publish(manual / "pairs.md", "noisy", noisy)
     return text

@@ -32,6 +32,6 @@ def sparse_tables(store: Store) -> Iterator[tuple[str, str]]:
 
 
 def _cell(estimate: statistics.Estimate, figure: str) -> str:
-    if figure == "success_rate":  # Student's interval can reach past what a rate can be.
-        return f"{estimate._replace(low=max(estimate.low, 0), high=min(estimate.high, 1)):.2f}"
+    if figure == "success_rate":
+        return f"{estimate.within(0, 1):.2f}"
     return f"{estimate:.2f}" if abs(estimate.value) <= 1 else f"{estimate:.0f}"

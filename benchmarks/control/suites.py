@@ -72,7 +72,6 @@ SUITES = {
     "sparse_parts": Suite(("PointMaze_Medium-v3", "MiniGrid-KeyCorridorS3R3-v0"), PARTS, seeds=3, steps=60_000),
     "sparse_test": Suite(SPARSE_TEST_TASKS, SPARSE, seeds=5, steps=1_500_000),
     "noisy_tuning": Suite(tuple(NOISY_DEV), NOISY | HORIZONS, seeds=3, steps=200_000, first_seed=100),
-    "noisy_dev": Suite(tuple(NOISY_DEV), NOISY, seeds=5, steps=200_000),
     "noisy": Suite(tuple(NOISY_TEST), NOISY, seeds=10, steps=200_000),
 }
 

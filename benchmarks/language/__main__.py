@@ -74,7 +74,7 @@ def make_parser() -> argparse.ArgumentParser:
                 **kinds.get(type(default), {"type": type(default)}),
             )
     report = commands.add_parser("report", help="rebuild the tables and plots")
-    report.add_argument("--page", type=Path, help="the Markdown file to update (default: tables.md beside the results)")
+    report.add_argument("--page", type=Path, help="the Markdown file to update (default: tables.md in --results)")
     for name in [*EXPERIMENTS, "report"]:
         commands.choices[name].add_argument(
             "--results", type=Path, default=RESULTS / "language", help="the folder of result files"

@@ -1,4 +1,4 @@
-"""Practice against GRPO where nearly every response fails: ``python -m benchmarks.language.hard_prompts run TASK``."""
+"""Ways to learn where nearly every response fails: ``python -m benchmarks.language.hard_prompts run TASK``."""
 
 import argparse
 import tempfile
@@ -55,7 +55,6 @@ METHODS: dict[str, tuple[dict[str, Any], Any]] = {
     "GRPO, resampled": ({}, Resampling),
     "fine-tuning": ({}, FineTuning),
     "branches": ({"max_searches": 3}, None),
-    "practice": ({"practice_share": 0.5}, None),
 }
 
 
@@ -114,10 +113,13 @@ def run(store: Store, task: str, methods: Sequence[str], seeds: int) -> None:
 def _rows(store: Store) -> Iterator[list[Any]]:
     rows = [row for row in store.rows() if row["seed"] != TUNING_SEED]
     for task in TASKS:
-        for method in METHODS:
+        for method in dict.fromkeys(row["method"] for row in rows):
             if own := where(rows, task=task, method=method):
                 stages = [[row["accuracy"] for row in where(own, stage=stage)] for stage in (0, STAGES // 2, STAGES)]
-                cells = [f"{np.mean(stages[0]):.3f}", *(f"{statistics.mean(each):.2f}" for each in stages[1:])]
+                cells = [
+                    f"{np.mean(stages[0]):.3f}",
+                    *(f"{statistics.mean(each).within(0, 1):.2f}" for each in stages[1:]),
+                ]
                 yield [task, method, f"{own[0]['learning_rate']:g}", len(stages[0]), *cells]
 
 

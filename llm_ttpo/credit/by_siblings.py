@@ -3,14 +3,12 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import zip_longest
 from typing import NamedTuple
 
 import numpy as np
 
 from llm_ttpo.config import TTPOConfig
 from llm_ttpo.credit.base import Workshop
-from llm_ttpo.credit.practice import HardPrompt, Practice
 from llm_ttpo.rollouts import Response
 from llm_ttpo.text_forest import TextTree
 from llm_ttpo.training.policy_loss import LOSSES_BY_LENGTH
@@ -42,23 +40,14 @@ class SiblingCredit:
 
     args: TTPOConfig
     ranks: Ranks
-    practice: Practice | None = None
 
     def grow(self, workshop: Workshop) -> list[TextTree]:
         args, sampler, size = self.args, workshop.sampler, trees_per_prompt(self.args)
-        groups = args.rollouts_per_step // args.num_generations
-        own, _ = self.ranks.place(self.ranks.share(groups * size))
-        places = [divmod(place, size) for place in range(own.start, own.stop)]
-        hard = self.practice.take(groups) if self.practice else []
-        again = [hard[group] for group, _ in places if group < len(hard)]
-        prompts = [each.prompt for each in again] + workshop.take_prompts(len(places) - len(again))
-        roots = sampler.sample(
-            prompts, workshop.rng, [each.prefix for each in again] + [[]] * (len(places) - len(again))
-        )
-        for root in roots[: len(again)]:
-            root.is_practice = True
+        count = self.ranks.share(args.rollouts_per_step // args.num_generations * size)
+        own, _ = self.ranks.place(count)
+        roots = sampler.sample(workshop.take_prompts(count), workshop.rng)
         workshop.note(roots)
-        self._review(roots, hard, size)
+        places = [divmod(place, size) for place in range(own.start, own.stop)]
         families = [
             _Family(group, [root], [_branch(None, root)]) for (group, _), root in zip(places, roots, strict=True)
         ]
@@ -71,14 +60,6 @@ class SiblingCredit:
         with sampler.stopwatch("tree"):
             return self._valued(families)
 
-    def _review(self, roots: list[Response], hard: list[HardPrompt], size: int) -> None:
-        if self.practice is not None:
-            every = self.ranks.concatenate(
-                [Response(each.prompt, each.token_ids, reward=each.reward) for each in roots]
-            )
-            for group, practised in zip_longest(range(len(every) // size), hard):
-                self.practice.review(every[group * size : (group + 1) * size], practised)
-
     def _branch_out(self, families: list[_Family], workshop: Workshop) -> list[_Family]:
         """Give each a branch. Returns those that had to start at the first token, and so are trees of their own."""
         parents = [family.responses[0] for family in families]
@@ -87,7 +68,7 @@ class SiblingCredit:
         responses = workshop.sampler.sample([each.prompt for each in parents], workshop.rng, prefixes, parents)
         new = []
         for family, step, response in zip(families, steps, responses, strict=True):
-            response.is_branch, response.is_practice = step > 0, family.responses[0].is_practice
+            response.is_branch = step > 0
             if not step:
                 new.append(_Family(family.group, [response], [_branch(None, response)]))
             elif response.reward is not None:
@@ -129,7 +110,7 @@ class SiblingCredit:
         return grouped
 
     def learn(self, minibatches: Sequence[Minibatch]) -> dict[str, float]:
-        return self.practice.figures() if self.practice else {}
+        return {}
 
 
 def _branch(origin: tuple[int, int] | None, response: Response) -> Branch:

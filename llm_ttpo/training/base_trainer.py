@@ -11,7 +11,6 @@ from transformers import Trainer
 
 from llm_ttpo.config import TTPOConfig
 from llm_ttpo.credit.by_siblings import trees_per_prompt
-from llm_ttpo.credit.practice import Practice
 from llm_ttpo.critic import FOLDER as CRITIC_FOLDER
 from llm_ttpo.critic import Critic
 from llm_ttpo.formats import write_versioned
@@ -41,7 +40,6 @@ class ActorCriticTrainer(Trainer):
         """None with ``credit="siblings"``."""
         self.critic_learner: Any = None if critic is None else CriticLearner(critic, self)
         self._leftovers: list[Minibatch] = []  # of the latest batch, where a step takes only one
-        self.practice = Practice(self.args, self.processing_class) if self.args.practice_share else None
         self._has_wrapped = False
         self._scaler_state: dict[str, Any] | None = None
         self.prompt_stream = self._new_prompt_stream()
@@ -55,8 +53,6 @@ class ActorCriticTrainer(Trainer):
             raise ValueError("There is nothing to train on. Pass train_dataset to TTPOTrainer.")
         self.args.check()
         self.prompt_stream, self._resumed_from, self._leftovers = self._new_prompt_stream(), None, []
-        if self.practice is not None:
-            self.practice.load_state_dict(None)
         if resume_from_checkpoint:
             self._resumed_from = checkpoints.find(resume_from_checkpoint, str(self.args.output_dir))
             self._restore(self._resumed_from)
@@ -138,10 +134,7 @@ class ActorCriticTrainer(Trainer):
         folder = Path(output_dir or str(self.args.output_dir))
         if _internal_call and self.is_in_train and folder.name == f"checkpoint-{self.state.global_step}":
             if self.args.should_save:
-                own: dict[str, Any] = (
-                    {"credit": "siblings"} if self.critic is None else {"critic_sigmoid": self.critic.sigmoid}
-                )
-                own |= {"practice": self.practice.state_dict()} if self.practice else {}
+                own = {"credit": "siblings"} if self.critic is None else {"critic_sigmoid": self.critic.sigmoid}
                 checkpoints.begin(folder, {"prompts": self.prompt_stream.state_dict(), **own})
             self.accelerator.wait_for_everyone()
         if self.critic is not None:
@@ -172,8 +165,6 @@ class ActorCriticTrainer(Trainer):
             self.prompt_stream.load_state_dict(state["prompts"])
         if self.critic is not None:
             self.critic.restore(checkpoint)
-        if self.practice is not None:
-            self.practice.load_state_dict(state.get("practice"))
         self._leftovers = load_leftovers(checkpoint, self.ranks)
 
     def _new_prompt_stream(self) -> PromptStream:

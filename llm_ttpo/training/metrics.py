@@ -30,9 +30,6 @@ class Tally:
         """Branches are kept apart: each retries a bad response, so their mean says little about the policy."""
         for response in responses:
             self.add({"rewards/unscored_ratio": float(response.reward is None)})
-            if response.is_practice:
-                self.add({"practice/reward": response.reward})
-                continue
             if response.is_branch:
                 self.add({"search/branch_reward": response.reward, "search/branch_length": response.steps})
                 continue

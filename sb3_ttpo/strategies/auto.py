@@ -16,9 +16,8 @@ from sb3_ttpo.strategies.returns import Returns
 # Half of the states in pairs are repeats, so they pay only if they leave less than about this share of the variance.
 MAX_KEPT_SHARE = 0.6
 SMOOTHING = 0.3  # the weight of the latest rollout in that share
-FIRST_WAIT = (
-    4  # After a trial of pairs has failed, the next comes so many times its steps later. The wait then doubles.
-)
+# After a trial of pairs has failed, the next comes so many times its steps later. The wait then doubles.
+FIRST_WAIT = 4
 
 
 class _PairsTrial:
@@ -35,6 +34,11 @@ class _PairsTrial:
         if self._kept_share is None:
             return "the env is noisy, so it measures how much of that a sibling with the same luck removes"
         return f"a sibling with the same luck leaves less than {MAX_KEPT_SHARE:.0%} of the advantages' variance"
+
+    @property
+    def verdict(self) -> str:
+        """Ends the reason for another search, so that the log shows when pairs stopped."""
+        return ". Pairs removed too little noise" if self._wait > FIRST_WAIT else ""
 
     def end_rollout(self, steps: int, has_run: bool) -> None:
         if not has_run:
@@ -87,7 +91,7 @@ class Auto(Strategy):
         elif not task.check.deterministic and self._returns.is_known and (reason := self._trial.why_due()):
             self._choose("pairs", reason)
         elif not self._stop_if_only_timed_out():
-            self._choose("peak", "episodes may end early, and nothing shows reward to be rare")
+            self._choose("peak", f"episodes may end early, and nothing shows reward to be rare{self._trial.verdict}")
         self._running.begin_rollout(task)
         self.extra_time = self._running.extra_time
 
@@ -103,7 +107,8 @@ class Auto(Strategy):
     def _stop_if_only_timed_out(self) -> bool:
         if only_timed_out := self._returns.has_timed_out and not self._returns.has_terminated:
             self._running.abandon_segments()
-            self._choose("off", "episodes end only by the time limit, and retrying peaks has not paid there")
+            reason = "episodes end only by the time limit, and retrying peaks has not paid there"
+            self._choose("off", reason + self._trial.verdict)
         return only_timed_out
 
     def keep(self, step: Step) -> Sequence[bool] | np.ndarray:

@@ -2,7 +2,6 @@ import inspect
 import subprocess
 import sys
 import time
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -12,7 +11,7 @@ from benchmarks.control.atari_scores import read_scores
 from benchmarks.control.report import write_report
 from benchmarks.control.scoring import SampledPolicy
 from benchmarks.control.store import Store
-from benchmarks.control.suites import SUITES, runs_of
+from benchmarks.control.suites import runs_of
 from benchmarks.control.tasks import ATARI_PPO, MUJOCO_PPO, ZOO_TASKS
 from benchmarks.control.training import binned_means, execute
 from benchmarks.control.variants import PAPER

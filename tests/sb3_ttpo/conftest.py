@@ -17,6 +17,8 @@ NEEDS = {
     "test_each_env_can_be_reached": "SB3's has_attr",
     "test_mujoco_bodies_wake_as_they_were": "MuJoCo's sleep",
     "test_what_the_check_learned_serves_later_snapshots": "mj_copyData",
+    "test_another_release_of_sb3": "a VecNormalize that we step ourselves",
+    "test_it_chooses_by_what_it_sees_and_says_why[Acrobot": "a newer torch's seeded policy, which is less lucky",
     "test_the_zip_of_format": "NumPy 2, which wrote it",
     "test_a_zip_from_before_search_had_a_name": "NumPy 2, which wrote it",
 }

@@ -35,17 +35,14 @@ def _stand_still(optimizer):
         group["lr"] = 0.0
 
 
-def test_a_checkpoint_without_a_critic_resumes_within_its_batch_and_with_its_hard_prompts(tmp_path):
+def test_a_checkpoint_without_a_critic_resumes_within_its_batch(tmp_path):
     with zipfile.ZipFile(FIXTURES / "checkpoint_format_1_siblings.zip") as archive:
         archive.extractall(tmp_path / "checkpoint-3")
-    kept = json.loads((tmp_path / "checkpoint-3" / "ttpo_state.json").read_text())["practice"]
-    options = {"credit": "siblings", "num_mini_batches": 2, "practice_share": 0.5, "solved_reward": 0.3}
     model = tiny_policy(TOKENIZER, seed=5, **SIZES)
-    trainer = make_trainer(tmp_path, {"model": model}, max_steps=4, **options)
+    trainer = make_trainer(tmp_path, {"model": model}, max_steps=4, credit="siblings", num_mini_batches=2)
     trainer.create_optimizer().register_step_pre_hook(lambda optimizer, *_: _stand_still(optimizer))
     trainer.sampler.sample = None  # The fourth step takes what is left of the batch.
     trainer.train(resume_from_checkpoint=True)
     stored = load_file(tmp_path / "checkpoint-3" / "model.safetensors")
     assert all(parameter.equal(stored[name]) for name, parameter in trainer.model.named_parameters())
-    assert kept["prompts"] and trainer.practice.state_dict() == kept
     assert {int(state["step"]) for state in trainer.optimizer.state.values()} == {4}
