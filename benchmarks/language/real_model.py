@@ -22,7 +22,7 @@ from benchmarks.markdown import publish, table
 from llm_ttpo import TTPOConfig, TTPOTrainer
 
 MODEL = "HuggingFaceTB/SmolLM2-135M-Instruct"
-STEPS, ROLLOUTS, LENGTH, LEARNING_RATE, TEST_PROBLEMS = 20, 32, 5, 1e-5, 256
+STEPS, ROLLOUTS, LENGTH, LEARNING_RATE, TEST_PROBLEMS = 16, 32, 4, 2e-5, 256
 METHODS: dict[str, dict[str, Any]] = {
     "GRPO": {"num_generations": 8, "disable_dropout": True},
     "siblings": {"num_generations": 8, "credit": "siblings"},
@@ -31,14 +31,15 @@ METHODS: dict[str, dict[str, Any]] = {
 
 
 def problems(seed: int) -> tuple[list[Row], list[Row]]:
-    """Sums of two numbers below 50, to train on and to score on."""
-    every = [{"prompt": f"Q: {a}+{b}?\nA:", "total": a + b} for a in range(50) for b in range(50)]
+    """The larger of two numbers, to train on and to score on."""
+    every = [{"prompt": f"max({a}, {b}) =", "answer": max(a, b)} for a in range(100) for b in range(100) if a != b]
     random.Random(seed).shuffle(every)
     return every[TEST_PROBLEMS:], every[:TEST_PROBLEMS]
 
 
-def first_number_is_right(completions: list[str], total: list[int], **_: Any) -> list[float]:
-    return [float(re.findall(r"\d+", text)[:1] == [str(right)]) for text, right in zip(completions, total, strict=True)]
+def first_number_is_right(completions: list[str], answer: list[int], **_: Any) -> list[float]:
+    firsts = [re.findall(r"\d+", text)[:1] for text in completions]
+    return [float(first == [str(right)]) for first, right in zip(firsts, answer, strict=True)]
 
 
 def accuracy(model: Any, tokenizer: Any, test: list[Row]) -> float:
@@ -47,15 +48,13 @@ def accuracy(model: Any, tokenizer: Any, test: list[Row]) -> float:
     batch = tokenizer([row["prompt"] for row in test], padding=True, padding_side="left", return_tensors="pt")
     output = model.eval().generate(**batch, max_new_tokens=LENGTH, do_sample=True, top_k=0, use_cache=True)
     texts = tokenizer.batch_decode(output[:, batch["input_ids"].shape[1] :], skip_special_tokens=True)
-    return float(np.mean(first_number_is_right(texts, [row["total"] for row in test])))
+    return float(np.mean(first_number_is_right(texts, [row["answer"] for row in test])))
 
 
 def train(method: str, seed: int) -> list[Row]:
     """The reward of each step's whole responses, and the accuracy at the end. An unknown method doesn't train."""
-    model, tokenizer = (
-        AutoModelForCausalLM.from_pretrained(MODEL, dtype="float32"),
-        AutoTokenizer.from_pretrained(MODEL),
-    )
+    model = AutoModelForCausalLM.from_pretrained(MODEL, dtype="float32")
+    tokenizer = AutoTokenizer.from_pretrained(MODEL)
     (training, test), rewards = problems(seed), []
     if method in METHODS:
         options = METHODS[method] | {"max_steps": STEPS, "max_completion_length": LENGTH, "seed": seed}
@@ -83,7 +82,7 @@ def report(rows: list[Row]) -> None:
             curves, steps, color = np.array([row["rewards"] for row in own]), range(1, STEPS + 1), f"C{number}"
             axes.plot(steps, curves.mean(axis=0), color=color, label=method)
             axes.plot(steps, curves.T, color=color, alpha=0.2, linewidth=0.7)
-    axes.set(xlabel="step", ylabel="reward of whole responses", xticks=range(0, STEPS + 1, 5))
+    axes.set(xlabel="step", ylabel="reward of whole responses", xticks=range(0, STEPS + 1, 4))
     axes.legend(frameon=False)
     axes.figure.savefig(DOCS / "img" / "real_model.png", dpi=100)  # type: ignore[union-attr]
     publish(DOCS / "language-models-siblings.md", "real_model", table(["method", "seeds", "accuracy"], lines))
