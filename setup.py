@@ -56,7 +56,7 @@ EXTRAS["vllm"] = [*EXTRAS["llm"], "trl[vllm]"]
 setup(
     name="sb3-ttpo",
     version=VERSION,
-    description="PPO with tree search (OPTS-TTPO), as a drop-in for Stable-Baselines3 and TRL",
+    description="Fast PPO that returns to earlier states to find rare rewards, for Stable-Baselines3 and TRL",
     long_description=(ROOT / "README.md").read_text(encoding="utf-8"),
     long_description_content_type="text/markdown",
     license="MIT",

@@ -1,4 +1,4 @@
-"""PPO with tree search, for Stable-Baselines3: change ``PPO`` to ``TTPO``."""
+"""Fast PPO that can return to earlier states, for Stable-Baselines3: change ``PPO`` to ``TTPO``."""
 
 from typing import TYPE_CHECKING, Any
 

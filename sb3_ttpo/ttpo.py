@@ -15,12 +15,12 @@ from sb3_ttpo.strategies import Strategy
 
 
 class TTPO(TreeSearchAlgorithm, PPO):
-    """PPO that returns to earlier states of an episode, tries again, and learns from the resulting tree.
+    """PPO that can return to earlier states of an episode, with a search that suits the task.
 
     It takes every argument of SB3's ``PPO``, with the same defaults and meaning, and the keyword arguments below.
-    The default search is not the paper's. It explores where reward is rare, and otherwise retries from the peak of the
-    critic's value. Both bias training towards states that the policy seldom reaches. For the paper's search, pass
-    ``search="paper"``.
+    The default search is not the paper's. It explores where reward is rare, runs pairs on noisy envs, and otherwise
+    retries from the peak of the critic's value. Exploring and peaks bias training towards states that the policy seldom
+    reaches. For the paper's search, pass ``search="paper"``.
 
     ```python
     from sb3_ttpo import TTPO

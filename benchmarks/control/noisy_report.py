@@ -26,7 +26,7 @@ def share_to_reach(curves: np.ndarray, goals: np.ndarray) -> np.ndarray:
 
 
 def _steps_needed(ours: np.ndarray, baseline: np.ndarray, seeds: Sequence[np.ndarray]) -> np.ndarray:
-    return share_to_reach(ours[seeds[0]].mean(axis=-2), baseline[seeds[0], -1].mean(axis=-1))
+    return share_to_reach(ours[seeds[0]].mean(axis=-2), baseline[seeds[0]].mean(axis=-2)[..., -1])
 
 
 def _share(estimate: statistics.Estimate) -> str:

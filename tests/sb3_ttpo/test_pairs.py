@@ -219,7 +219,7 @@ def test_fresh_luck_after_a_rewind_is_fresh():
 def choices(env, rollouts):
     model = TTPO("MlpPolicy", env, n_steps=1024, batch_size=256, n_epochs=4, learning_rate=3e-3, gamma=0.5, seed=0)
     model.clip_range = lambda _: 1e-3  # The policy stays random.
-    model.verbose, rows = 1, record_logs(model)
+    rows = record_logs(model)
     model.learn(1024 * rollouts)
     return [row["search/strategy"] for row in rows], rows
 
@@ -230,15 +230,17 @@ def test_auto_keeps_pairs_where_luck_is_most_of_an_advantage():
     assert rows[-1]["search/kept_variance"] < 0.2
 
 
-def test_auto_tries_pairs_ever_more_rarely_where_it_is_not(capsys):
+def test_auto_tries_pairs_ever_more_rarely_where_it_is_not(monkeypatch):
     class Skill(NoiseEnv):
         def step(self, action):
             observation, _, *rest = super().step(action)
             return observation, 10.0 * (int(action) - 1), *rest
 
+    said = []
+    monkeypatch.setattr("stable_baselines3.common.logger.Logger.info", lambda _, message: said.append(message))
     chosen, _ = choices(make_vec_env(Skill, seed=0), 20)
     assert np.diff([number for number, name in enumerate(chosen) if name == "pairs"])[:2].tolist() == [5, 9]
-    assert capsys.readouterr().out.splitlines()[-1].endswith("Pairs removed too little noise")
+    assert said[-1].endswith("Pairs removed too little noise")
 
 
 def test_auto_never_tries_them_on_a_deterministic_env():
