@@ -26,7 +26,7 @@ EXTRAS = {
         # Imported directly. The packages above decide their versions.
         *("filelock", "fsspec", "mpmath", "pyarrow", "pyyaml", "sympy", "tokenizers"),
     ],
-    "sparse": ["minigrid>=3.3", "gymnasium-robotics>=1.4.2", "dm_control>=1.0.54"],  # tasks with rare rewards
+    "sparse": ["minigrid>=3.1", "gymnasium-robotics>=1.4.2", "dm_control>=1.0.50"],  # tasks with rare rewards
     "plots": ["matplotlib>=3.8"],
 }
 EXTRAS["dev"] = [

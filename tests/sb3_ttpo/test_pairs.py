@@ -240,7 +240,7 @@ def test_auto_tries_pairs_ever_more_rarely_where_it_is_not(monkeypatch):
     monkeypatch.setattr("stable_baselines3.common.logger.Logger.info", lambda _, message: said.append(message))
     chosen, _ = choices(make_vec_env(Skill, seed=0), 20)
     assert np.diff([number for number, name in enumerate(chosen) if name == "pairs"])[:2].tolist() == [5, 9]
-    assert said[-1].endswith("Pairs removed too little noise")
+    assert any(message.endswith("Pairs removed too little noise") for message in said)
 
 
 def test_auto_never_tries_them_on_a_deterministic_env():

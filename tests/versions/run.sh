@@ -18,7 +18,7 @@ if [ "$(cat "$venv/built-from" 2>/dev/null)" != "$recipe" ]; then
     # shellcheck disable=SC2086
     micromamba create --quiet --yes --prefix "$venv" --override-channels --channel conda-forge pip $from_conda
     "$venv/bin/python" -m pip install --quiet --no-compile --constraint "$pins" --editable ".[mujoco,atari,contrib,plots]" \
-        Box2D hypothesis minigrid moviepy psutil pytest pytest-xdist pyyaml simpy tensorboard
+        Box2D hypothesis minigrid moviepy pandas psutil pytest pytest-xdist pyyaml simpy tensorboard
     echo "$recipe" >"$venv/built-from"
 fi
 
