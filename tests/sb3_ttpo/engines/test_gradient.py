@@ -139,8 +139,8 @@ def test_updates_give_the_same_parameters_and_moments_on_either_path_or_both(act
         assert_same_weights(model, models[0], atol=2e-6)
         states = [each.policy.optimizer.state_dict()["state"] for each in (model, models[0])]
         assert states[0][0]["step"] == 18
-        for moments in states[1].values():
-            moments["step"] = th.as_tensor(moments["step"], dtype=th.float32)  # an int in torch 2.1's RMSprop
+        for moments in (*states[0].values(), *states[1].values()):
+            moments["step"] = th.as_tensor(moments["step"], dtype=th.float32)  # an int in some optimisers
         th.testing.assert_close(*states, rtol=1e-3, atol=1e-6)
 
 
