@@ -27,7 +27,9 @@ def test_the_defaults_are_the_papers_and_run_on_a_cpu():
 def test_every_option_of_grpo_is_a_field_and_has_been_classed():
     ours, grpo = defaults_of(TTPOConfig), defaults_of(GRPOConfig)
     differing = {"num_generations", "pad_to_multiple_of", "num_completions_to_print", "vllm_server_host"}
-    assert {name for name in grpo if grpo[name] != ours[name]} <= differing | {"vllm_importance_sampling_correction"}
+    # Our None for checkpointing means True, which is how older releases of TRL spell it.
+    differing |= {"vllm_importance_sampling_correction", "gradient_checkpointing"}
+    assert {name for name in grpo if grpo[name] != ours[name]} <= differing
     assert borrowed_defaults(TTPOConfig).keys() - {*CANNOT_CHANGE_THE_RESULT, *ONLY_THE_DEFAULT} == set()
     with pytest.raises(TypeError, match="no_such_option"):
         TTPOConfig("out", no_such_option=1)

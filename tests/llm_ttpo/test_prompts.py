@@ -1,5 +1,6 @@
 import pytest
 from transformers import GenerationConfig, GPT2Config
+from trl import chat_template_utils
 
 from llm_ttpo.prompts import PromptEncoder, context_length, stop_token_ids
 from tests.llm_ttpo.tiny import tiny_tokenizer
@@ -49,6 +50,8 @@ def test_messages_need_a_chat_template():
 def test_the_end_of_a_turn_stops_only_a_conversation(tokenizer):
     config = GenerationConfig(eos_token_id=[0, 7])
     assert stop_token_ids(tokenizer, config) == (0, 7)
+    if not hasattr(chat_template_utils, "get_chat_template_end_of_turn_token_id"):
+        pytest.skip("This release of TRL doesn't stop there either.")
     assert stop_token_ids(tokenizer, config, conversational=True) == (0, 7, tokenizer.vocab["<|im_end|>"])
 
 
