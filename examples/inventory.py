@@ -44,7 +44,7 @@ def main() -> None:
         env = VecNormalize(make_vec_env(Inventory, seed=0), norm_obs=False)
         model = TTPO("MlpPolicy", env, search=search, seed=0, device="cpu").learn(steps)
         profit, spread = evaluate_policy(model, make_vec_env(Inventory, 100, seed=1), 100, deterministic=False)
-        print(f"Profit with search={search!r}: {profit:.0f} +- {spread / 10:.0f}")
+        print(f"Profit with search={search!r}: {profit:.0f} +- {np.divide(spread, 10):.0f}")
 
 
 if __name__ == "__main__":
