@@ -110,7 +110,7 @@ class Collector:
         observations, timestep = self.simulator.observations, self.model.num_timesteps
         try:
             act = self.engine.act(observations, masks)
-        except ValueError:  # torch refuses a NaN too, but without saying where it came from
+        except (ValueError, RuntimeError):  # torch refuses a NaN too, but without saying where it came from
             check_observations(observations, timestep)
             raise
         check_step("value", act.values, timestep, observations)

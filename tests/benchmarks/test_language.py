@@ -14,7 +14,7 @@ from benchmarks.language.report import write_report
 from benchmarks.language.scaling import score_at
 from benchmarks.language.store import Store, where
 from benchmarks.language.study import Study
-from llm_ttpo import trainer as trainer_module
+from llm_ttpo.credit import by_critic
 from llm_ttpo.rewards import math_reward
 from tests.llm_ttpo.tiny import save_tiny_policy, tiny_tokenizer
 from ttpo_core import SearchSettings, Start
@@ -181,7 +181,7 @@ def test_every_method_draws_as_many_rollouts_for_one_update(study, tmp_path, met
 
 
 def test_the_trial_of_peaks_trains_on_unweighted_retries_from_the_highest_value(study, tmp_path, monkeypatch):
-    trees, weights, samples_by_tree = [], [], trainer_module.samples_by_tree
+    trees, weights, samples_by_tree = [], [], by_critic.samples_by_tree
 
     def watching(text_trees, *args):
         grouped = samples_by_tree(text_trees, *args)
@@ -189,7 +189,7 @@ def test_the_trial_of_peaks_trains_on_unweighted_retries_from_the_highest_value(
         weights.extend(sample.columns["weights"] for samples in grouped for sample in samples)
         return grouped
 
-    monkeypatch.setattr(trainer_module, "samples_by_tree", watching)
+    monkeypatch.setattr(by_critic, "samples_by_tree", watching)
     run = {"method": peaks.METHOD, "gae_lambda": 0.6, "max_steps": 3}
     fitting.train(dataclasses.replace(study, max_completion_length=12), tmp_path, {"run": run})
     searched = [tree for tree in trees if len(tree) > 1]

@@ -40,7 +40,8 @@ def test_released_names_keep_their_parameters_and_any_new_one_is_optional(packag
         if not name.startswith(package):
             continue
         current = parameters_of(resolve(name))
-        if released is not None:
+        # A signature of only *args and **kwargs, as the released TTPOConfig showed, names no parameter to keep.
+        if released is not None and not (released and all(kind.startswith("VAR") for _, kind, _ in released)):
             required = {name for name, _, default in released if default is None}  # These may gain a default.
             current = [[name, kind, None if name in required else default] for name, kind, default in current]
             assert [parameter for parameter in released if parameter not in current] == [], name

@@ -67,7 +67,12 @@ def test_recurrent_policies_are_refused(algorithm, policy):
 @pytest.mark.parametrize("max_searches", [0, 1])
 @pytest.mark.parametrize("bad", [np.nan, -np.inf])
 @pytest.mark.parametrize("what", ["reward", "value", "observation"])
-def test_a_number_that_is_not_finite_is_named_and_nothing_is_learned_from_it(what, bad, max_searches, fast_mlp):
+def test_a_number_that_is_not_finite_is_named_and_nothing_is_learned_from_it(
+    what, bad, max_searches, fast_mlp, monkeypatch
+):
+    # Importing some packages turns this check of torch's off, and torch then raises another error.
+    monkeypatch.setattr("torch.distributions.Distribution._validate_args", bool(max_searches))
+
     class Spoiling(gym.Wrapper):
         is_on = False
 

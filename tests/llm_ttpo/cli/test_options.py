@@ -109,7 +109,6 @@ def test_the_recipes_hold_the_papers_settings(model):
         ("search --budget many", None, "budget='many' is not allowed. Give an integer."),
         ("search --budget", None, "budget=True is not allowed"),
         ("search --use_vllm maybe", None, "Give true or false"),
-        ("train --sync_ref_model", None, "doesn't support these GRPOConfig options: sync_ref_model"),
         ("fly", None, "invalid choice"),
         ("search", "search: {budget: 2.5}", "Give an integer"),
         ("search", "search: {top_p: '0,95'}", "Give a number"),

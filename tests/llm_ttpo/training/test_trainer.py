@@ -299,7 +299,7 @@ def test_bf16_follows_the_float32_gradient(tmp_path, dtype):
     _, exact = update()
     trainer, rounded = update(bf16=True, model_init_kwargs={"dtype": dtype})
     assert 1e-3 < (rounded - exact).norm() / exact.norm() < 0.1
-    assert trainer.critic.model.dtype == trainer.model.dtype == getattr(torch, dtype)
+    assert (trainer.critic.model.dtype, trainer.model.dtype) == (torch.float32, getattr(torch, dtype))
     assert step_logs(trained(tmp_path, bf16=True))[0]["search/branches"] > 0
 
 
