@@ -1,5 +1,6 @@
 """Training with a real vLLM engine in the trainer's process."""
 
+import gc
 import os
 
 import pytest
@@ -26,6 +27,7 @@ def colocated():
     yield
     os.environ.clear()
     os.environ.update(before)
+    gc.collect()  # An engine that is freed later would end the process groups of the next one.
 
 
 def greedy_with_vllm(trainer):
@@ -96,6 +98,7 @@ def test_siblings_branch_by_vllms_entropies_and_its_log_probs_are_the_trainers(t
     )
     trainer.train()
     (log,) = step_logs(trainer)
-    assert log["search/branches"] > 0 and 0 < log["sampling/sampling_logp_difference/max"] < 1e-3
+    # The engine computes in half precision.
+    assert log["search/branches"] > 0 and 0 < log["sampling/sampling_logp_difference/max"] < 0.08
     entropies = [each for tree in trainer.trees for response in tree.responses for each in response.entropies]
     assert 0.7 * log["entropy"] < sum(entropies) / len(entropies) < 1.1 * log["entropy"]
