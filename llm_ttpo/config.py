@@ -19,12 +19,11 @@ from ttpo_core.checks import check_choice, check_count, is_number_in
 
 LOSS_TYPES = ("dapo", "grpo", "dr_grpo", "bnpo", "cispo", "sapo")
 _VLLM_CORRECTIONS = ("token_truncate", "token_mask", "sequence_truncate", "sequence_mask")
-# For each kind of credit, the options that only it reads.
-_OWN_OPTIONS = {
-    "critic": "search_rounds max_search_fraction backup gamma gae_lambda normalize_advantage critic_learning_rate "
-    "critic_warmup_steps critic_sigmoid clip_range_vf",
-    "siblings": "",
-}
+# The options that only credit="critic" reads.
+_CRITIC_OPTIONS = (
+    "search_rounds max_search_fraction backup gamma gae_lambda normalize_advantage critic_learning_rate "
+    "critic_warmup_steps critic_sigmoid clip_range_vf"
+)
 
 
 def _option(default: Any, meaning: str, **argparse_options: Any) -> Any:
@@ -222,16 +221,15 @@ class TTPOConfig(TrainingArguments):
         self._check_values()
 
     def _check_credit(self) -> None:
-        check_choice("credit", self.credit, tuple(_OWN_OPTIONS))
+        check_choice("credit", self.credit, ("critic", "siblings"))
         for name in ("generation_batch_size", "steps_per_generation"):
             if getattr(self, name) is not None:
                 raise ValueError(f"{name} was assigned after the round was sized. Pass it to TTPOConfig.")
         defaults = {each.name: each.default for each in fields(self)}
-        for credit, names in _OWN_OPTIONS.items():
-            for name in names.split() if credit != self.credit else ():
-                if getattr(self, name) != defaults[name]:
-                    raise ValueError(f"{name}={getattr(self, name)!r} needs credit={credit!r}. Remove it.")
         if self.credit == "siblings":
+            for name in _CRITIC_OPTIONS.split():
+                if getattr(self, name) != defaults[name]:
+                    raise ValueError(f"{name}={getattr(self, name)!r} needs credit='critic'. Remove it.")
             self.num_generations = GRPO_GENERATIONS if self.num_generations == 1 else self.num_generations
             check_count("num_generations", self.num_generations, 2)
             if self.rollouts_per_step % self.num_generations:

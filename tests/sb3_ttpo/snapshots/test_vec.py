@@ -25,6 +25,7 @@ from stable_baselines3.common.vec_env import (
 )
 
 from sb3_ttpo.snapshots import SnapshotError, VecSnapshot, check_snapshots
+from tests.sb3_ttpo.conftest import IS_OLDEST
 
 from .helpers import AsDict, Walk, assert_vec_detours_change_nothing, vec_actions, vec_step, walk
 
@@ -253,7 +254,7 @@ def test_videos_hold_trunk_frames_only(tmp_path, vectorized):
             venv = make_vec_env(lambda recorder=recorder: recorder, seed=0)
         run_with_detours(venv, 30, detours)
         runs.append(frames_of(recorder))
-    assert len(runs[0]) > (5 if gym.__version__.startswith("0.") else 25)  # There, a video ends with its episode.
+    assert len(runs[0]) > (5 if IS_OLDEST else 25)  # There, a video ends with its episode.
     assert np.array_equal(*runs)
 
 
