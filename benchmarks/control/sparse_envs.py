@@ -93,6 +93,13 @@ class CartpoleSwingup(gym.Env):
         inner.physics.data.qacc_warmstart[:] = warm_start
 
 
+class PlainActions(gym.Wrapper):
+    """MiniGrid compares an action with each member of an enum. For a NumPy integer, that is a third of a step."""
+
+    def step(self, action: Any) -> Any:
+        return self.env.step(int(action))
+
+
 class Success(gym.Wrapper):
     """Judges an episode, for the report alone: no search reads ``info``.
 
@@ -129,6 +136,7 @@ def make_sparse_env(name: str, layout_seed: int) -> gym.Env:
         require("sparse", "minigrid")
         env = OneHotView(gym.make(f"minigrid:{name}", disable_env_checker=True))
         vars(env.unwrapped)["gen_obs"] = partial(quick_minigrid.observe, env.unwrapped)
+        env = PlainActions(env)
     else:
         require("sparse", "gymnasium_robotics")
         is_maze = name.startswith("PointMaze")

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 from stable_baselines3 import PPO
 from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.logger import KVWriter, Logger
 
 from benchmarks.control.equal_time import train_for
 from benchmarks.control.noisy_envs import NOISY_TASKS
 from benchmarks.control.scoring import RandomPolicy, SampledPolicy, score
 from benchmarks.control.stages import Stages
 from benchmarks.control.suites import Run
-from benchmarks.control.tasks import make_env, task_of
+from benchmarks.control.tasks import SPARSE_TASKS, make_env, task_of
 from sb3_ttpo import TTPO, Explore, Pairs
 
 CURVE_POINTS = 50
@@ -39,8 +40,27 @@ class EpisodeLog(BaseCallback):
         return True
 
     def _on_rollout_end(self) -> None:
-        self.branch_steps += int(np.sum(getattr(self.locals["rollout_buffer"], "in_branch", 0)))
+        self._count_rollout()
+
+    def _count_rollout(self) -> None:
+        self.branch_steps += int(np.sum(getattr(self.model.rollout_buffer, "in_branch", 0)))
         self.paired_rollouts += getattr(getattr(self.model, "strategy", None), "repeats_luck", False)
+
+
+class QuietLog(EpisodeLog, KVWriter):
+    """Reads Monitor after each rollout, and so knows no returns of branches.
+
+    A callback has the env compared before and after each step, which doubles the time of a run that explores.
+    """
+
+    def attach_to(self, model: PPO) -> None:
+        self.model = model
+        model.set_logger(Logger(None, [self]))
+
+    def write(self, *args: Any, **kwargs: Any) -> None:
+        (returns,) = self.training_env.get_attr("episode_returns")
+        self.trunk += [(self.model.num_timesteps, float(each)) for each in returns[len(self.trunk) :]]
+        self._count_rollout()
 
 
 def binned_means(episodes: list[tuple[int, float]], steps: int, bins: int) -> np.ndarray:
@@ -64,7 +84,7 @@ def execute(run: Run) -> tuple[dict[str, Any], np.ndarray]:
     warnings.simplefilter("ignore")
     task, search = task_of(run.env), dict(run.search or {})
     env = make_env(run.env, task.n_envs, run.seed, layout_seed=run.seed, bonus=search.pop("bonus", None))
-    log, equal_time = EpisodeLog(), search.pop("equal_time", False)
+    log, equal_time = QuietLog() if run.env in SPARSE_TASKS else EpisodeLog(), search.pop("equal_time", False)
     if "branch_selection" in search:  # A search that is spelled out is never held back by its cost.
         search["snapshot_allowance"] = math.inf
     if "explore" in search:
@@ -74,7 +94,11 @@ def execute(run: Run) -> tuple[dict[str, Any], np.ndarray]:
     model = (PPO if run.search is None else TTPO)(env=env, seed=run.seed, **task.ppo, **search)
     started, cpu_started = time.perf_counter(), time.process_time()
     stages = Stages(run) if run.env in NOISY_TASKS else None
-    model.learn(run.steps, log if stages is None else [log, stages])
+    if isinstance(log, QuietLog):
+        log.attach_to(model)
+        model.learn(run.steps)
+    else:
+        model.learn(run.steps, log if stages is None else [log, stages])
     seconds, cpu_seconds = time.perf_counter() - started, time.process_time() - cpu_started
 
     updates = model.num_timesteps // (model.n_steps * model.n_envs)

@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterable
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from sb3_ttpo.snapshots.objects import arrays, kinds
 from sb3_ttpo.snapshots.objects.declared import Declared
 from sb3_ttpo.snapshots.objects.foreign import CData
 from sb3_ttpo.snapshots.objects.graph import StateGraph
-from sb3_ttpo.snapshots.objects.kinds import Kind, Todo
+from sb3_ttpo.snapshots.objects.kinds import SCALARS, Kind, Todo
 from sb3_ttpo.snapshots.objects.shadow import Members
 from sb3_ttpo.snapshots.simulators import mujoco_state, replay
 
@@ -22,6 +23,11 @@ MAX_BYTES = 1 << 18  # of one array
 _MAX_ENTERED = 128  # The items of a longer container are not looked into.
 _WHOLE = (kinds.Slots, kinds.Sliceable, CData, arrays.Tensor, arrays.Frame, mujoco_state.Model)
 _ITEMS, _LENGTH, _NUMBERS = Items(), Length(), Numbers()
+
+
+@lru_cache(maxsize=1024)
+def _may_have_weights(cls: type) -> bool:
+    return hasattr(cls, "predict") or hasattr(cls, "forward")
 
 
 class _Weights(Items):
@@ -43,22 +49,27 @@ class Watched:
         """What a restore does not put back, though steps may depend on it: random generators and weights."""
         self.is_complete = True
         self._graph = graph
-        todo, inert = list(roots), graph.catalogue.inert
+        todo, inert, left_alone = list(roots), graph.catalogue.inert, graph.left_alone
         seen: set[int] = set()
         for obj in todo:
-            if type(obj) in inert and not hasattr(type(obj), "predict") and not hasattr(type(obj), "forward"):
+            if (cls := type(obj)) in SCALARS or (cls in inert and not _may_have_weights(cls)):
                 continue
-            if id(obj) in seen or graph.is_left_alone(obj):
+            if id(obj) in seen or (left_alone and graph.is_left_alone(obj)):
                 continue
             if len(seen) == MAX_OBJECTS:
                 self.is_complete = False
                 break
             seen.add(id(obj))
-            todo += self._add(obj, graph.kind(type(obj)))
+            kind = graph.kind(cls)
+            if type(kind) is kinds.Attributes and not kind.not_entered and not _may_have_weights(cls):
+                self.members.dicts.append(attributes := obj.__dict__)  # The commonest case, without a call.
+                todo += attributes.values()
+            else:
+                todo += self._add(obj, kind)
 
     def _add(self, obj: Any, kind: Kind | None) -> Iterable[Any]:
         """Returns what the object holds."""
-        if hasattr(type(obj), "predict") or hasattr(type(obj), "forward"):
+        if _may_have_weights(type(obj)):
             network = getattr(obj, "policy", obj) if "stable_baselines3.BaseAlgorithm" in lineage(type(obj)) else obj
             if "torch.Module" in lineage(type(network)):
                 self.unsaved.others.append((_Weights(), list(network.parameters())))

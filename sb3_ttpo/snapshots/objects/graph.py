@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import count
 from typing import Any
 
 import gymnasium as gym
@@ -81,7 +82,7 @@ class StateGraph:
             previous = last[at + 2] if at is not None and last[at] is kind else None
             state = kind.save(obj, todo, previous)
             positions[key] = at = len(saved)
-            if at > _SHARE_FROM and previous is not None and kind.same(previous, state):
+            if at > _SHARE_FROM and previous is not None and state is not previous and kind.same(previous, state):
                 state = previous
             saved += kind, obj, state
         todo.objects += len(positions)
@@ -91,7 +92,7 @@ class StateGraph:
     def load(self, saved: Saved, rewind_rng: bool = True) -> None:
         """Put every object back as it was, and let the next save share memory with this one."""
         write_back(saved, rewind_rng)
-        self.last, self._last_positions = saved, {id(saved[at + 1]): at for at in range(0, len(saved), 3)}
+        self.last, self._last_positions = saved, dict(zip(map(id, saved[1::3]), count(0, 3)))
 
     def is_left_alone(self, obj: Any) -> bool:
         """Whether the object, or the array that it is a view of, is kept out of snapshots."""

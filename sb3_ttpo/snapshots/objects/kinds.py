@@ -54,6 +54,10 @@ def identical(first: Any, second: Any) -> bool:
     return len(first) == len(second) and all(map(is_, first, second))
 
 
+def _is_copy(first: dict[str, Any], second: dict[str, Any]) -> bool:
+    return [*first] == [*second] and all(map(is_, first.values(), second.values()))
+
+
 class Todo(list[Any]):
     """The objects that a save meets, and what it costs. Costs are counted and not timed, so that a seed repeats."""
 
@@ -214,6 +218,9 @@ class Attributes(Kind):
         self.not_entered = left_alone | constant
 
     def save(self, obj: Any, todo: Todo, previous: Any) -> Any:
+        if not self.not_entered and previous is not None and _is_copy(previous, obj.__dict__):
+            todo += previous.values()
+            return previous
         state = obj.__dict__.copy()
         for name in self.left_alone:
             state.pop(name, None)
@@ -227,6 +234,8 @@ class Attributes(Kind):
 
     def load(self, obj: Any, state: Any, rewind_rng: bool) -> None:
         attributes = obj.__dict__
+        if _is_copy(state, attributes):  # So it is for most objects, such as the walls of a grid world.
+            return
         kept = {
             name: now
             for name, now in attributes.items()
@@ -247,7 +256,7 @@ class Attributes(Kind):
         return (saved is None or was_closed) and self.catalogue.is_resource(now)
 
     def same(self, first: Any, second: Any) -> bool:
-        return identical(first.values(), second.values()) and list(first) == list(second)
+        return _is_copy(first, second)
 
     def parts(self, obj: Any) -> Parts:
         return [(f".{name}", value) for name, value in obj.__dict__.items() if name not in self.not_entered]
