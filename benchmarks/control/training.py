@@ -25,6 +25,8 @@ TAIL_UPDATES = 100  # the paper's tail is its last 100 logged points
 class EpisodeLog(BaseCallback):
     """Keeps ``(timestep, return)`` for trunk episodes, and for all episodes, and counts branch steps."""
 
+    model: PPO
+
     def __init__(self) -> None:
         super().__init__()
         self.trunk: list[tuple[int, float]] = []

@@ -18,6 +18,8 @@ MAX_KEPT_SHARE = 0.6
 SMOOTHING = 0.3  # the weight of the latest rollout in that share
 # After a trial of pairs has failed, the next comes so many times its steps later. The wait then doubles.
 FIRST_WAIT = 4
+TOO_LITTLE_REMOVED = ". Pairs removed too little noise"
+TOO_FEW_PAIRS = ". Snapshots were too dear, or rollouts too short, to measure pairs"
 
 
 class _PairsTrial:
@@ -25,6 +27,8 @@ class _PairsTrial:
 
     def __init__(self) -> None:
         self.pairs = Pairs()
+        self.verdict = ""
+        """Ends the reason for another search, so that the log shows when pairs stopped."""
         self._kept_share: float | None = None
         self._wait, self._steps_to_wait, self._trial_steps = FIRST_WAIT, 0, 0
 
@@ -35,11 +39,6 @@ class _PairsTrial:
             return "the env is noisy, so it measures how much of that a sibling with the same luck removes"
         return f"a sibling with the same luck leaves less than {MAX_KEPT_SHARE:.0%} of the advantages' variance"
 
-    @property
-    def verdict(self) -> str:
-        """Ends the reason for another search, so that the log shows when pairs stopped."""
-        return ". Pairs removed too little noise" if self._wait > FIRST_WAIT else ""
-
     def end_rollout(self, steps: int, has_run: bool) -> None:
         if not has_run:
             self._steps_to_wait -= steps
@@ -48,10 +47,11 @@ class _PairsTrial:
         if (latest := self.pairs.kept_share) is None:
             if self._trial_steps < 2 * FIT_STEPS:
                 return
-            latest = 1.0  # Snapshots are too dear, or rollouts too short, to pair enough steps.
+            latest = 1.0
         earlier = latest if self._kept_share is None else self._kept_share
         self._kept_share = earlier + SMOOTHING * (latest - earlier)
         if self._kept_share > MAX_KEPT_SHARE:
+            self.verdict = TOO_FEW_PAIRS if self.pairs.kept_share is None else TOO_LITTLE_REMOVED
             self._steps_to_wait, self._wait = self._wait * self._trial_steps, 2 * self._wait
             self._kept_share, self._trial_steps = None, 0
             self.pairs.forget_fit()

@@ -1,7 +1,7 @@
 """Which objects are compared before and after a callback. That happens at every step, so they must be few."""
 
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import lru_cache
 from typing import Any
 
@@ -25,9 +25,9 @@ _WHOLE = (kinds.Slots, kinds.Sliceable, CData, arrays.Tensor, arrays.Frame, mujo
 _ITEMS, _LENGTH, _NUMBERS = Items(), Length(), Numbers()
 
 
-@lru_cache(maxsize=1024)
-def _may_have_weights(cls: type) -> bool:
-    return hasattr(cls, "predict") or hasattr(cls, "forward")
+_may_have_weights: Callable[[type], bool] = lru_cache(1024)(
+    lambda cls: hasattr(cls, "predict") or hasattr(cls, "forward")
+)
 
 
 class _Weights(Items):

@@ -20,6 +20,8 @@ MAX_PAIRS = 128
 YIELD_RATE, YIELD_FLOOR = 0.1, 0.02
 DRAW_VISITS = 5  # A draw counts as so many visits, or cells that are merely hard to hit would take them all.
 MAX_CELLS = 200_000
+# A place that is reached in this share of its steps is tried again, or all that lies beyond would keep the long way.
+SHORTCUT = 0.8
 
 
 def _draw_rare(visits: np.ndarray, rng: np.random.Generator) -> int:
@@ -203,7 +205,7 @@ class PlaceArchive:
                 self._members[trait].append(place)
             self._open(place)
         elif is_kept:
-            if node.earned_more_than(place.node):
+            if node.earned_more_than(place.node) or node.depth + 2 < SHORTCUT * place.node.depth:
                 self._open(place)
             place.node = node
         self.newest = place if is_kept else None
@@ -245,6 +247,10 @@ class PlaceArchive:
             members[index] = members[-1]
             members.pop()
         return members[index]
+
+    def oldest_open(self) -> Place:
+        """Of the places that have an untried action, the first found. Taking these in turn searches breadth first."""
+        return next(place for place in self._open_members[0] if place.is_open)
 
     def draw(self, rng: np.random.Generator) -> Node | None:
         """The best state of a seldom visited cell."""

@@ -15,6 +15,8 @@ from sb3_ttpo.strategies.explore.runs import Run
 FIRST_PATIENCE = 5000  # steps without a find, after which another start is tried
 PLACE_STEPS = 50  # the longest branch where observations are countable, since each step there gets somewhere
 HOLD = 8  # the shortest hold of an action where they are not
+# Once every place has been tried, side searches of so many steps take turns with walks.
+SIDE_STEPS, SIDE_CHANCE = 150, 0.5
 
 
 class Explorers:
@@ -41,11 +43,13 @@ class Explorers:
 
     def _run_from(self, frontier: Frontier, kind: str) -> Run | None:
         frontier.refit()
-        archive, steps, hold = frontier.archive, self._steps, HOLD
+        archive, steps, hold, frontier.is_on_the_side = frontier.archive, self._steps, HOLD, False
         if isinstance(archive, PlaceArchive):
             if kind == "own" and not archive.is_exhausted:
                 return self._try_an_action(frontier, archive)
-            # Different states may look the same. A longer walk gets past them.
+            # Different states may look the same. A side search or a longer walk gets past them.
+            if kind == "own" and (run := self._search_on_the_side(frontier)):
+                return run
             steps, hold = min(steps, PLACE_STEPS), 1
         if (start := archive.draw(self._rng)) is None:
             return None
@@ -58,6 +62,17 @@ class Explorers:
         if place is None or not place.is_open or frontier.chain > PLACE_STEPS:
             place, frontier.chain = archive.draw_open(self._rng), 0
         return Run("own", place.node, 1, self.actors.untried(archive, place), frontier)
+
+    def _search_on_the_side(self, frontier: Frontier) -> Run | None:
+        if frontier.side_search is None or frontier.side_search.is_exhausted or not frontier.side_steps:
+            frontier.side_search = None
+            if self._rng.random() >= SIDE_CHANCE or (start := frontier.archive.draw(self._rng)) is None:
+                return None
+            frontier.begin_side_search(start, SIDE_STEPS)
+        assert frontier.side_search is not None
+        place, frontier.is_on_the_side = frontier.side_search.oldest_open(), True
+        frontier.side_steps -= 1
+        return Run("own", place.node, 1, self.actors.untried(frontier.side_search, place), frontier)
 
     def _should_move_on(self, frontier: Frontier) -> bool:
         """Where episodes start alike, one tree serves while it grows. Where they don't, another start may be easier."""
@@ -90,5 +105,6 @@ class Explorers:
     def drop_unsaved(self, env: int) -> None:
         """This env's segment was abandoned, so the checkpoints of the states that it filed will never arrive."""
         self.frontiers[env].archive.drop_unsaved()
+        self.frontiers[env].side_search = None
         if self.frontiers[env].root.checkpoint is None:
             del self.frontiers[env]

@@ -11,6 +11,7 @@ IMAGE_SIZE = 3000  # A larger array of bytes with two or three axes is a picture
 IMAGE_BLOCKS = 10  # along each side
 MAX_WHOLE_RANGE = 64
 RECENT = 1000
+ALIKE = 0.2  # Starts are alike if no feature differs by more than this share of its whole range.
 
 
 def _is_picture(array: np.ndarray) -> bool:
@@ -44,6 +45,8 @@ class Survey:
         self._has_pictures = any(_is_picture(np.empty(part.shape or (), part.dtype)) for part in parts)
         self.low, self.high = np.array(np.inf), np.array(-np.inf)
         self.count = 0
+        self.is_strict = False
+        """Whether starts that differ at all count as varied."""
         self._is_whole = True
         self._recent: deque[np.ndarray] = deque(maxlen=RECENT)
         self._unmeasured: list[np.ndarray] = []
@@ -74,7 +77,11 @@ class Survey:
             return True
         return len({row.tobytes() for row in self._recent}) < len(self._recent) / 2
 
-    def starts_vary(self, tolerance: float = 0.2) -> bool:
+    def starts_vary(self) -> bool:
+        """Whether one tree can't serve for all episodes."""
+        return self.starts_differ(0 if self.is_strict else ALIKE)
+
+    def starts_differ(self, tolerance: float = 0) -> bool:
         """Whether some feature differs between first observations by more than this share of its whole range."""
         self.measure()
         spread = np.ptp(np.array(self._starts, dtype=np.float32), axis=0) if self._starts else 0

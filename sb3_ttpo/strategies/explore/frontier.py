@@ -30,6 +30,12 @@ class Frontier:
         self.chain = 0
         """How many steps in a row have each gone on from the place that the last one found."""
         self.has_replayed = False
+        self.side_search: PlaceArchive | None = None
+        """Searches around one state as if no place were known, since a state may look like one that it is not."""
+        self.side_steps = 0
+        """How many it has left."""
+        self.is_on_the_side = False
+        """Whether the running step belongs to it."""
 
     @property
     def is_stale(self) -> bool:
@@ -42,7 +48,14 @@ class Frontier:
         self.steps_since_find += 1
         is_kept = self.archive.offer(node, observation, features)
         self.steps_since_new_cell = 0 if self.archive.cell_count > cells_before else self.steps_since_new_cell + 1
+        if self.is_on_the_side and self.side_search is not None:
+            is_kept |= self.side_search.offer(node, observation, features)
         return is_kept
+
+    def begin_side_search(self, start: Node, steps: int) -> None:
+        assert start.checkpoint is not None
+        self.side_search, self.side_steps = PlaceArchive(), steps
+        self.side_search.offer(start, None, features_of(start.checkpoint.observation))
 
     def refit(self) -> None:
         """Follow what the survey has learned since. Call it only between this env's segments."""

@@ -8,7 +8,7 @@ from sb3_ttpo.strategies.explore.paths import Paths
 from sb3_ttpo.strategies.returns import Returns
 
 # Search starts to fade when the policy has come this far towards the kept paths' return, and has faded at the second.
-FADE = (0.2, 0.7)
+FADE = (0.4, 0.9)
 # On a noisy env the kept paths were lucky, and no policy would reach their return.
 NOISY_FADE = (0.0, 0.15)
 # There, practice also misleads the policy. So search is cut to this for so many steps after an ordinary episode's find.

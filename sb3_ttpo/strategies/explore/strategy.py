@@ -12,6 +12,7 @@ from sb3_ttpo.strategies.base import NewEpisode, Report, Restart, Segment, Step,
 from sb3_ttpo.strategies.explore.demonstrations import check_played, read_demonstrations
 from sb3_ttpo.strategies.explore.explorers import Explorers
 from sb3_ttpo.strategies.explore.features import features_of
+from sb3_ttpo.strategies.explore.lessons import lessons
 from sb3_ttpo.strategies.explore.memory import keep_within
 from sb3_ttpo.strategies.explore.paths import Episode, Paths
 from sb3_ttpo.strategies.explore.runs import Run
@@ -25,8 +26,6 @@ MAX_TRUNK_EPISODE = 10_000  # The steps of a longer one are not remembered.
 SURVEY_STEPS = 200  # that the trunks take before exploring begins
 PRACTICE_SAVES = 8  # steps apart, so that a practice that does better than its path can take its place
 REVIEW_STEPS = 1024  # between two reviews of the paths, the shares and the memory
-# Unless every episode has the very same start, a policy that follows the paths closely can't mend a mistake.
-VARIED_IMITATION = 0.12
 _SETTINGS = ("demonstrations", "share", "steps", "practise", "imitation", "max_states", "max_megabytes")
 
 
@@ -123,6 +122,9 @@ class Explore(Strategy):
                 self.max_megabytes * 2**20,
                 task.memory_share,
             )
+            # A policy that has learned the way and still fails in some episodes shows that these differ in something
+            # hidden, such as where exactly the goal lies. Only a tree from such an episode can teach it more.
+            self._explorers.survey.is_strict = bool(self.paths.ahead) and self._shares.need < 0.95
             self._starts_vary, steps, self._unreviewed = self._explorers.survey.starts_vary(), self._unreviewed, 0
             self._shares.review(self.returns, self.paths, self._explorers.has_seen_all, self._starts_vary, steps)
 
@@ -222,10 +224,9 @@ class Explore(Strategy):
         if self._practice_results and (practised := self.paths.practised()):
             figures["practice_reach"] = float(np.mean([path.reach / len(path) for path in practised]))
             figures["practice_success"] = float(np.mean(self._practice_results))
-        # On a noisy env, a path's return owes much to luck, and its actions may be no better than any others.
-        weight = self.imitation * self._task.check.deterministic
-        weight *= VARIED_IMITATION if self._explorers.survey.starts_vary(tolerance=0) else 1
-        return Report(figures, imitate=self.paths.examples(self._task, weight) if weight else None)
+        starts_differ = self._explorers.survey.starts_differ()
+        examples = lessons(self.paths, self._task, self.imitation, self._shares.need, starts_differ)
+        return Report(figures, imitate=examples)
 
     def state_dict(self) -> dict[str, Any]:
         return {
