@@ -1,9 +1,12 @@
 """What a result was measured on."""
 
+import json
 import os
 import platform
 import subprocess
+import sys
 from pathlib import Path
+from typing import Any
 
 ROOT = Path(__file__).parent.parent
 RESULTS = ROOT / "benchmarks" / "results"
@@ -41,3 +44,16 @@ def for_timing(one_thread: bool = True) -> dict[str, str]:
     """Environment variables for a child process that is timed. Some machines hold OpenBLAS to an older CPU's code."""
     variables = single_threaded() if one_thread else {k: v for k, v in os.environ.items() if "_NUM_THREADS" not in k}
     return {name: value for name, value in variables.items() if name not in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")}
+
+
+def time_apart(module: str, *arguments: str, one_thread: bool = True, pinned: bool = True) -> Any:
+    """Run a benchmark's module in a process of its own, and return the JSON that it prints last."""
+    can_pin = pinned and hasattr(os, "sched_setaffinity")
+    output = subprocess.check_output(
+        [sys.executable, "-m", module, *arguments],
+        cwd=ROOT,
+        env=for_timing(one_thread) | {"RL_TOOLS_DISABLE_MKL": "1"},
+        preexec_fn=(lambda: os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})) if can_pin else None,
+        text=True,
+    )
+    return json.loads(output.splitlines()[-1])

@@ -2,13 +2,11 @@
 
 import argparse
 import json
-import os
-import subprocess
 import sys
 from importlib.util import find_spec
 from typing import Any
 
-from benchmarks.machine import DOCS, RESULTS, ROOT, commit, for_timing, processor
+from benchmarks.machine import DOCS, RESULTS, commit, processor, time_apart
 from benchmarks.markdown import publish, table
 
 ATARI = "BreakoutNoFrameskip-v4"
@@ -27,15 +25,7 @@ SCALES = {
 def run_worker(task: str, contenders: list[str], one_core: bool = True, **sizes: int) -> dict[str, Any]:
     sizes = (USUAL_ATARI if task == ATARI else USUAL) | sizes
     request = json.dumps({"task": task, "contenders": contenders, **sizes})
-    can_pin = one_core and hasattr(os, "sched_setaffinity")
-    output = subprocess.check_output(
-        [sys.executable, "-m", "benchmarks.speed_worker", request],
-        cwd=ROOT,
-        env=for_timing(one_core),
-        preexec_fn=(lambda: os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})) if can_pin else None,
-        text=True,
-    )
-    return json.loads(output.splitlines()[-1])
+    return time_apart("benchmarks.speed_worker", request, one_thread=one_core, pinned=one_core)
 
 
 def measure_task(task: str, **sizes: int) -> dict[str, Any]:

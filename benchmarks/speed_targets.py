@@ -5,8 +5,6 @@ Each set-up runs in a process of its own: ``python -m benchmarks.speed_targets -
 
 import argparse
 import json
-import os
-import subprocess
 import sys
 import time
 import warnings
@@ -25,7 +23,7 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecNormalize
 from torch import nn
 
-from benchmarks.machine import DOCS, RESULTS, ROOT, commit, for_timing, processor
+from benchmarks.machine import DOCS, RESULTS, commit, processor, time_apart
 from benchmarks.markdown import publish, table
 from sb3_ttpo import TTPO, MaskableTTPO, SnapshotSubprocVecEnv
 
@@ -125,15 +123,8 @@ def measure(set_up: SetUp) -> dict[str, list[float]]:
 
 
 def _measure_apart(name: str) -> dict[str, list[float]]:
-    can_pin = SET_UPS[name].rival != "one core" and hasattr(os, "sched_setaffinity")
-    output = subprocess.check_output(
-        [sys.executable, "-m", "benchmarks.speed_targets", "--only", name],
-        cwd=ROOT,
-        env=for_timing() | {"RL_TOOLS_DISABLE_MKL": "1"},
-        preexec_fn=(lambda: os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})) if can_pin else None,
-        text=True,
-    )
-    return json.loads(output.splitlines()[-1])
+    print(f"Measuring {name}...", file=sys.stderr)
+    return time_apart("benchmarks.speed_targets", "--only", name, pinned=SET_UPS[name].rival != "one core")
 
 
 def report(results: dict[str, Any]) -> str:

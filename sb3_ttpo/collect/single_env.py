@@ -94,4 +94,5 @@ class SingleEnvCollector(Collector):
             buffer.full = first == len(raw)
             search.redirect(dones, ended, infos, self.engine.values)
             buffer.episode_starts[first : first + 1] = search.episode_starts
+        actor.end_rollout()
         return new_obs, dones

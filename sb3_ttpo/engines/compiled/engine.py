@@ -18,7 +18,7 @@ from sb3_ttpo.engines.compiled import layout
 from sb3_ttpo.engines.compiled.features import encoder_for
 from sb3_ttpo.engines.compiled.moments import Moments
 from sb3_ttpo.engines.compiled.network import Network
-from sb3_ttpo.engines.compiled.noise import noise_source
+from sb3_ttpo.engines.compiled.noise import RolloutNoise, noise_source
 from sb3_ttpo.engines.compiled.one_env import OneEnvActor
 from sb3_ttpo.observations import Observations, map_arrays
 from ttpo_core import whiten
@@ -76,6 +76,7 @@ class CompiledEngine:
         self._logits, self._action_shape = policy.action_net.out_features, (-1, *(policy.action_space.shape or ()))
         self._is_maskable = hasattr(policy.action_dist, "apply_masking")
         self._noises: dict[int, Callable[[], np.ndarray]] = {}
+        self._rollout_noise: RolloutNoise | None = None
         self._act_kernel: Any = None
         self._fingerprint = Fingerprint(policy)
 
@@ -111,8 +112,9 @@ class CompiledEngine:
 
     def actor_for_one_env(self, steps: int) -> OneEnvActor:
         """The same as `act` and `store` for a whole rollout, at a fraction of their overhead."""
-        draw = noise_source(self.policy.action_dist, self._network.model.head, 1)
-        return OneEnvActor(self._network, kernels("acting"), self._encode, draw, self.policy.action_space, steps)
+        noise = self._rollout_noise or RolloutNoise(self.policy.action_dist, self._network.model.head)
+        self._rollout_noise = noise
+        return OneEnvActor(self._network, kernels("acting"), self._encode, noise, self.policy.action_space, steps)
 
     def step_locals(self, observations: Observations, act: Act) -> dict[str, Any]:
         return {

@@ -1,6 +1,5 @@
 """Acting for a single env, into arrays that are made once for the rollout."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -9,6 +8,7 @@ from gymnasium import spaces
 
 from sb3_ttpo.engines.compiled.features import Encoder
 from sb3_ttpo.engines.compiled.network import Network
+from sb3_ttpo.engines.compiled.noise import RolloutNoise
 
 _NO_MASKS = np.zeros((0, 0), bool)
 
@@ -16,12 +16,11 @@ _NO_MASKS = np.zeros((0, 0), bool)
 class OneEnvActor:
     """:param space: of actions, ``Discrete`` or a float32 vector"""
 
-    def __init__(
-        self, network: Network, kernels: Any, encode: Encoder, draw: Callable[[], np.ndarray], space: Any, steps: int
-    ):
+    def __init__(self, network: Network, kernels: Any, encode: Encoder, noise: RolloutNoise, space: Any, steps: int):
         parameters, _, layers, head, work = network.with_room_for(1)
         self._act = partial(kernels.act, parameters, layers, head, work)
-        self._clip, self._encode, self._draw = kernels.clip, encode, draw
+        self._clip, self._encode, self._draw = kernels.clip, encode, noise.begin(steps)
+        self.end_rollout = noise.end
         is_box = isinstance(space, spaces.Box)
         self._bounds = np.array([space.low, space.high]) if is_box else None
         self._actions = np.empty((steps, 1, *(space.shape or (1,))), np.float32)

@@ -3,11 +3,13 @@
 import gymnasium as gym
 import numpy as np
 import pytest
+import torch
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
 
 from sb3_ttpo import TTPO, Pairs
 from sb3_ttpo.collect.single_env import SingleEnvCollector
+from sb3_ttpo.engines.compiled.noise import RolloutNoise
 from tests.sb3_ttpo.conftest import IS_OLDEST
 from tests.sb3_ttpo.helpers import ACTION_SPACES, EAGER, SMALL, Hook, NoiseEnv, assert_same_weights, noise_env
 
@@ -50,6 +52,29 @@ def test_both_loops_train_alike_to_the_bit(env, search, lean_rollouts):
     for name in ("obs_rms", "ret_rms"):
         if name in vars(lean.env):
             np.testing.assert_equal(vars(vars(lean.env)[name]), vars(vars(general.env)[name]))
+
+
+class TorchLuck(NoiseEnv):
+    def step(self, action):
+        observation, reward, *rest = super().step(action)
+        return observation, reward + torch.rand(1).item(), *rest
+
+
+@pytest.mark.parametrize(
+    ("make_env", "draws_ahead"),
+    [
+        (noise_env, True),
+        (ENVS["doubles"], True),
+        (lambda: make_vec_env(TorchLuck, seed=0), False),
+        (lambda: noise_env(action_space=gym.spaces.Box(-1, 1, (17,))), False),
+    ],
+)
+def test_noise_is_drawn_ahead_only_where_it_stays_the_same(make_env, draws_ahead, monkeypatch):
+    singly, draw = [], RolloutNoise._drawn_one_by_one
+    monkeypatch.setattr(RolloutNoise, "_drawn_one_by_one", lambda *args: singly.append(1) or draw(*args))
+    lean, general = (TTPO("MlpPolicy", make_env(), search="off", **SMALL).learn(192, each) for each in (None, Hook()))
+    assert_same_weights(lean, general, atol=0)
+    assert len(singly) == (1 if draws_ahead else 3) or IS_OLDEST  # Its torch may fill tensors otherwise.
 
 
 def test_whatever_might_watch_a_step_keeps_the_general_loop(lean_rollouts):
