@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from minigrid.minigrid_env import MiniGridEnv
 
+from benchmarks.control import training
 from benchmarks.control.bonus import CALIBRATION_STEPS, CountBonus
 from benchmarks.control.sparse_envs import DeepSea, make_sparse_env
 from benchmarks.control.sparse_report import sparse_tables
@@ -71,3 +72,14 @@ def test_the_report_averages_seeds_and_then_tasks(tmp_path):
         ["PointMaze_Medium-v3", "200,000", "2", "0.50", "0.00", "0.00"],
         ["mean", "0.75", "0.00", "0.00"],
     ]
+
+
+@pytest.mark.slow
+def test_the_quiet_log_sees_the_episodes_and_branches_that_a_callback_does(monkeypatch):
+    (run,) = runs_of("sparse_dev", ["DeepSea30"], ["default"], seeds=1, steps=6144)
+    quiet, _ = training.execute(run)
+    monkeypatch.setattr(training, "SPARSE_TASKS", ())
+    watched, _ = training.execute(run)
+    assert quiet["branch_share"] > 0
+    for name in ("branch_share", "mean_return", "eval_return"):
+        assert quiet[name] == pytest.approx(watched[name], abs=1e-5), name

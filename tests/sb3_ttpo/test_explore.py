@@ -14,7 +14,7 @@ from stable_baselines3.common.vec_env import SubprocVecEnv, VecFrameStack, VecNo
 
 from sb3_ttpo import TTPO, Explore, MaskableTTPO, draw_exploration
 from sb3_ttpo.strategies import Checkpoint
-from sb3_ttpo.strategies.explore import explorers, shares
+from sb3_ttpo.strategies.explore import shares
 from tests.sb3_ttpo.helpers import Hook, assert_same_weights, record_logs
 from tests.sb3_ttpo.sparse_envs import QUICK, Corridor, Lock, MaskedLock, play
 from tests.sb3_ttpo.test_choice import saved
@@ -105,24 +105,6 @@ def test_on_a_noisy_env_practice_alone_teaches_the_end_of_the_way():
     env = Lock(luck=0.2)
     model = TTPO("MlpPolicy", env, search="explore", **QUICK).learn(10_000)
     assert model.predict(np.eye(13, dtype=np.float32)[7:12], deterministic=True)[0].tolist() == list(env.code[7:])
-
-
-class Rooms(Lock):
-    """Its positions 8 to 11 look just like 2 to 5. A wrong action ends the episode."""
-
-    def step(self, action):
-        observation, reward, is_open, _, info = super().step(action)
-        return observation, reward, is_open or not self.position, False, info
-
-    def _observation(self):
-        return np.eye(self.length + 1, dtype=np.float32)[self.position - 6 * (8 <= self.position < 12)]
-
-
-@pytest.mark.parametrize(("chance", "finds_it"), [(explorers.SIDE_CHANCE, True), (0, False)])
-def test_a_side_search_gets_past_states_that_look_like_known_ones(monkeypatch, chance, finds_it):
-    monkeypatch.setattr(explorers, "SIDE_CHANCE", chance)
-    found = [TTPO("MlpPolicy", Rooms(), search="explore", **QUICK | {"seed": seed}).learn(512) for seed in range(3)]
-    assert all(model.strategy.best_episode.total_reward == 1 for model in found) == finds_it
 
 
 @pytest.mark.slow

@@ -243,5 +243,14 @@ def test_auto_tries_pairs_ever_more_rarely_where_it_is_not(monkeypatch):
     assert any(message.endswith("Pairs removed too little noise") for message in said)
 
 
+def test_auto_says_when_it_could_not_measure_pairs(monkeypatch):
+    said = []
+    monkeypatch.setattr("stable_baselines3.common.logger.Logger.info", lambda _, message: said.append(message))
+    monkeypatch.setattr("sb3_ttpo.snapshots.guard.guard.Guard.can_save", lambda _: False)
+    choices(dice(skill=0.05), 8)
+    assert any(message.endswith("to measure pairs") for message in said)
+    assert not any("too little noise" in message for message in said)
+
+
 def test_auto_never_tries_them_on_a_deterministic_env():
     assert "pairs" not in choices("CartPole-v1", 3)[0]
