@@ -224,8 +224,7 @@ class Explore(Strategy):
         if self._practice_results and (practised := self.paths.practised()):
             figures["practice_reach"] = float(np.mean([path.reach / len(path) for path in practised]))
             figures["practice_success"] = float(np.mean(self._practice_results))
-        starts_differ = self._explorers.survey.starts_differ()
-        examples = lessons(self.paths, self._task, self.imitation, self._shares.need, starts_differ)
+        examples = lessons(self.paths, self._task, self.imitation, self._shares.need, self._explorers.survey)
         return Report(figures, imitate=examples)
 
     def state_dict(self) -> dict[str, Any]:
