@@ -6,6 +6,7 @@ from pathlib import Path
 import gymnasium as gym
 import matplotlib.pyplot as plt
 import numpy as np
+import torch
 from stable_baselines3 import PPO
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.env_util import make_vec_env
@@ -68,6 +69,7 @@ def main():
     parser.add_argument("--steps", type=int, default=80_000)
     parser.add_argument("--output", type=Path, default=Path("runs/demo"))
     arguments = parser.parse_args()
+    torch.set_num_threads(1)  # On a busy machine, more threads make SB3's small networks many times slower.
 
     figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4), layout="constrained")
     for algorithm in (PPO, TTPO):
