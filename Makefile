@@ -20,7 +20,7 @@ test: $(VENV)/has-dev
 	$(BIN)/pytest -n 2 --dist worksteal
 
 test-quick: $(VENV)/has-dev
-	$(BIN)/pytest -n 2 --dist worksteal -m "not slow"
+	$(BIN)/pytest -n 2 --dist worksteal -m "not slow" --first-cases
 
 # The venv's torch must be a CUDA build, as PyPI's is. Without a GPU, every test is skipped.
 test-gpu: $(VENV)/has-dev

@@ -4,7 +4,7 @@ theme:
   font: false
   features: [navigation.sections, content.code.copy]
 nav:
-  - index.md
+  - Overview: index.md
   - Control: [ttpo.md, explore.md, pairs.md, planner.md, when-to-search.md, strategies.md, snapshots.md, zoo.md, speed.md]
   - Language models:
       - language-models.md

@@ -22,6 +22,21 @@ os.environ.update(
 )
 
 
+def pytest_addoption(parser):
+    parser.addoption("--first-cases", action="store_true", help="run only the first case of each parametrised test")
+
+
+@pytest.hookimpl(trylast=True)  # after -m and -k have chosen
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("--first-cases"):
+        firsts, others = {}, []
+        for item in items:
+            if firsts.setdefault(item.nodeid.partition("[")[0], item) is not item:
+                others.append(item)
+        config.hook.pytest_deselected(items=others)
+        items[:] = firsts.values()
+
+
 def pytest_runtest_setup(item):
     if "TTPO_TEST_GPU" in os.environ:
         import torch

@@ -11,6 +11,7 @@ from benchmarks.markdown import table
 # For each suite, the figure that it is judged by.
 FIGURES = dict.fromkeys(("sparse_dev", "sparse_check", "sparse_test", "sparse_parts"), "success_rate")
 FIGURES["sparse_plain"] = "eval_return"
+NOT_RUN = "not run"
 
 
 def sparse_tables(store: Store) -> Iterator[tuple[str, str]]:
@@ -19,14 +20,17 @@ def sparse_tables(store: Store) -> Iterator[tuple[str, str]]:
         suite, rows, columns = SUITES[name], [], []
         for env, steps in suite.budgets().items():
             runs = [Results(store, steps).column(name, env, variant, figure) for variant in suite.variants]
-            if all(map(len, runs)):
-                cells = [_cell(statistics.mean(each), figure) for each in runs]
-                seeds = "/".join(dict.fromkeys(str(len(each)) for each in runs))
+            if any(map(len, runs)):
+                cells = [_cell(statistics.mean(each), figure) if len(each) else NOT_RUN for each in runs]
+                seeds = "/".join(dict.fromkeys(str(len(each)) for each in runs if len(each)))
                 rows.append([env.removeprefix("plain/"), f"{steps:,}", seeds, *cells])
                 columns.append(runs)
         if len(rows) > 1 and figure == "success_rate":
-            means = [statistics.bootstrap(strata, statistics.mean_of_tasks) for strata in zip(*columns, strict=True)]
-            rows.append(["mean", "", "", *(f"{mean:.2f}" for mean in means)])
+            means = [
+                f"{statistics.bootstrap(strata, statistics.mean_of_tasks):.2f}" if all(map(len, strata)) else NOT_RUN
+                for strata in zip(*columns, strict=True)
+            ]
+            rows.append(["mean", "", "", *means])
         if rows:
             yield name, table(["task", "steps", "seeds", *(f"`{variant}`" for variant in suite.variants)], rows)
 
