@@ -83,3 +83,14 @@ def test_the_quiet_log_sees_the_episodes_and_branches_that_a_callback_does(monke
     assert quiet["branch_share"] > 0
     for name in ("branch_share", "mean_return", "eval_return"):
         assert quiet[name] == pytest.approx(watched[name], abs=1e-5), name
+
+
+def test_a_variant_that_lacks_runs_gets_no_mean(tmp_path):
+    store = Store(tmp_path)
+    for run in runs_of("sparse_test", ["MiniGrid-UnlockPickup-v0", "DeepSea50"], ["default", "ppo"], seeds=1)[:3]:
+        store.add(run, {"success_rate": 0.5}, [], "abc")
+    ((_, table),) = sparse_tables(store)
+    assert table.splitlines()[-2:] == [
+        "| DeepSea50 | 1,500,000 | 1 | 0.50 | not run | not run |",
+        "| mean |  |  | 0.50 | not run | not run |",
+    ]
