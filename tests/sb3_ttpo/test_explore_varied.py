@@ -5,11 +5,12 @@ import pytest
 from gymnasium import spaces
 
 from sb3_ttpo import TTPO, MaskableTTPO
-from sb3_ttpo.strategies.explore import explorers, strategy
+from sb3_ttpo.strategies.explore import explorers, frontier, strategy
 from sb3_ttpo.strategies.explore.archives import PlaceArchive
 from sb3_ttpo.strategies.explore.features import Survey
 from sb3_ttpo.strategies.explore.trails import Node
-from tests.sb3_ttpo.sparse_envs import QUICK, Lock, MaskedLock
+from tests.sb3_ttpo.helpers import record_logs
+from tests.sb3_ttpo.sparse_envs import QUICK, Corridor, Lock, MaskedLock
 
 
 class Rooms(Lock):
@@ -67,3 +68,25 @@ def test_starts_that_differ_a_little_count_as_varied_only_when_strict():
     assert survey.starts_differ() and not survey.starts_vary()
     survey.is_strict = True
     assert survey.starts_vary()
+
+
+class Walled(Corridor):
+    def step(self, action):
+        observation, *_, is_late, info = super().step(action)
+        return observation, 0.0, False, is_late, info
+
+
+class Jammed(Lock):
+    def step(self, action):
+        self.position = min(self.position, 3)
+        return super().step(action)
+
+
+@pytest.mark.parametrize(("make_env", "need"), [(Walled, 1), (Jammed, 0)])
+def test_it_gives_up_on_finding_a_first_reward_only_where_states_can_be_counted(monkeypatch, make_env, need):
+    monkeypatch.setattr(frontier, "STALE_STEPS", 200)
+    model = TTPO("MlpPolicy", make_env(), search="explore", **QUICK | {"n_epochs": 1})
+    rows = record_logs(model)
+    model.learn(8192)
+    assert model.strategy._explorers.has_seen_all
+    assert rows[-1]["search/need"] == need

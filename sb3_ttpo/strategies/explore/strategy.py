@@ -126,7 +126,13 @@ class Explore(Strategy):
             # hidden, such as where exactly the goal lies. Only a tree from such an episode can teach it more.
             self._explorers.survey.is_strict = bool(self.paths.ahead) and self._shares.need < 0.95
             self._starts_vary, steps, self._unreviewed = self._explorers.survey.starts_vary(), self._unreviewed, 0
-            self._shares.review(self.returns, self.paths, self._explorers.has_seen_all, self._starts_vary, steps)
+            self._shares.review(self.returns, self.paths, self._may_give_up(), self._starts_vary, steps)
+
+    def _may_give_up(self) -> bool:
+        """Continuous cells can stop growing with a part of the env still unseen, so that alone is not enough."""
+        explorers, returns = self._explorers, self.returns
+        has_got_somewhere = returns.has_terminated or returns.best > 0
+        return explorers.has_seen_all and (has_got_somewhere or explorers.survey.is_countable())
 
     def trunk_steps(self, env: int) -> int:
         return TRUNK_STEPS
