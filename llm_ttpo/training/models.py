@@ -13,6 +13,7 @@ from llm_ttpo.config import TTPOConfig
 from llm_ttpo.critic import Critic, saved_critic_folder
 from llm_ttpo.loading import load_language_model, trained_without_a_critic
 from llm_ttpo.modules import disable_dropout, has_adapters, plain_copy, without_adapters
+from llm_ttpo.training.four_bit import forbid_repacking
 from llm_ttpo.trl_parts import add_fused_lm_head
 from ttpo_core.advice import advise
 
@@ -39,6 +40,7 @@ def load_policy(model: Any, args: TTPOConfig, quantization_config: Any = None) -
         raise ValueError(f"{name} has no effect on a model that is loaded. Pass the model's name, or remove it.")
     if not hasattr(model, "generate") or model.config.is_encoder_decoder or model.get_output_embeddings() is None:
         raise ValueError(f"A {type(model).__name__} can't be the policy. Use a model from AutoModelForCausalLM.")
+    forbid_repacking(model, "policy")
     return model
 
 
@@ -86,6 +88,7 @@ def make_critic(critic: Any, policy: Any, peft_config: PeftConfig | None, args: 
         critic = Critic(critic, args.critic_sigmoid)
     elif args.critic_sigmoid and not critic.sigmoid:
         raise ValueError("critic_sigmoid=True, but the given Critic has no sigmoid. Use Critic(model, sigmoid=True).")
+    forbid_repacking(critic.model, "critic")
     if peft_config is not None and not has_adapters(critic.model):
         critic.add_adapters(peft_config)
     critic.train_in_float32()

@@ -14,7 +14,7 @@ import torch
 import trl
 from peft import LoraConfig
 from safetensors.torch import load_file
-from transformers import AutoConfig, AutoModelForImageTextToText
+from transformers import AutoConfig, AutoModelForCausalLM, AutoModelForImageTextToText, BitsAndBytesConfig
 from transformers.utils import logging as transformers_logging
 
 import llm_ttpo
@@ -24,6 +24,7 @@ from tests.llm_ttpo.tiny import save_tiny_policy
 from tests.llm_ttpo.training.helpers import PROMPTS, TOKENIZER, make_trainer, share_of_a, step_logs, trained
 
 LORA = LoraConfig(task_type="CAUSAL_LM", target_modules="all-linear", r=2)
+FOUR_BITS = BitsAndBytesConfig(load_in_4bit=True)
 
 
 @pytest.fixture(scope="module")
@@ -64,16 +65,40 @@ def test_trls_own_script_runs_with_the_two_names_changed(tmp_path, base, flags, 
 
 @pytest.mark.slow
 def test_a_qlora_critic_keeps_its_4_bit_weights_and_resumes(tmp_path, base):
-    from transformers import BitsAndBytesConfig
-
-    given = {"model": base, "peft_config": LORA, "quantization_config": BitsAndBytesConfig(load_in_4bit=True)}
+    given = {"model": base, "peft_config": LORA, "quantization_config": FOUR_BITS}
     first = trained(tmp_path, given, max_steps=2, save_strategy="steps", save_steps=1)
     layers = [type(module).__module__ for module in first.critic.model.modules()]
     assert "peft.tuners.lora.bnb" in layers
     second = make_trainer(tmp_path, given, max_steps=2)
     second.train(tmp_path / "checkpoint-1")
-    # On a CPU, bitsandbytes repacks its weights at their first use outside training, which changes the rounding.
-    assert step_logs(second)[-1]["critic/loss"] == pytest.approx(step_logs(first)[-1]["critic/loss"], rel=5e-3)
+    assert step_logs(second)[-1]["critic/loss"] == pytest.approx(step_logs(first)[-1]["critic/loss"], rel=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("credit", ["critic", "siblings"])
+def test_every_qlora_adapter_learns_on_a_cpu_that_would_repack_4_bit_layers(tmp_path, base, credit, monkeypatch):
+    monkeypatch.setattr("bitsandbytes.nn.modules.has_avx512bf16", lambda: True)
+    given = {"model": base, "peft_config": LORA, "quantization_config": FOUR_BITS}
+    # Only an adapter's first update tells: later, some gradient also passes through the other adapters.
+    # The critic's first comes a step late, as its head starts at zero.
+    trainer = trained(tmp_path, given, max_steps=2 if credit == "critic" else 1, credit=credit)
+    model = trainer.critic.model if credit == "critic" else trainer.model
+    assert [bool(weights.any()) for name, weights in model.named_parameters() if "lora_B" in name] == [True] * 14
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("role", ["policy", "critic"])
+def test_a_4_bit_model_that_was_repacked_for_inference_is_refused(tmp_path, base, role):
+    from bitsandbytes.functional import has_avx512bf16
+
+    if not has_avx512bf16():
+        pytest.skip("bitsandbytes repacks only on a CPU with AVX512-BF16")
+    used = AutoModelForCausalLM.from_pretrained(base, quantization_config=FOUR_BITS, device_map="cpu")
+    with torch.no_grad():
+        used(torch.tensor([[5, 6]]))
+    given = {"model": used} if role == "policy" else {"model": base, "critic": Critic.from_policy(used)}
+    with pytest.raises(ValueError, match=f"The {role}'s 4-bit layer .*q_proj .* Load the model again"):
+        make_trainer(tmp_path, given | {"peft_config": LORA})
 
 
 @pytest.mark.parametrize("adapters", [None, LORA], ids=["full", "lora"])
