@@ -3,6 +3,7 @@ theme:
   name: material
   font: false
   features: [navigation.sections, content.code.copy]
+extra_css: [tables.css]
 nav:
   - Overview: index.md
   - Control: [ttpo.md, explore.md, pairs.md, planner.md, when-to-search.md, strategies.md, snapshots.md, zoo.md, speed.md]
