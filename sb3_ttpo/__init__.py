@@ -3,12 +3,11 @@
 from typing import TYPE_CHECKING, Any
 
 from sb3_ttpo.buffers import DictTreeRolloutBuffer, TreeRolloutBuffer
-from sb3_ttpo.collect.costs import SnapshotWarning
 from sb3_ttpo.compare import compare_searches
 from sb3_ttpo.planning import Planner
 from sb3_ttpo.plots import draw_exploration, draw_tree
 from sb3_ttpo.presets import PAPER_SEARCH
-from sb3_ttpo.released import alias_moved_modules
+from sb3_ttpo.sim.errors import SnapshotWarning
 from sb3_ttpo.snapshots import (
     SnapshotSubprocVecEnv,
     SnapshotWrapper,
@@ -49,8 +48,6 @@ __all__ = [
     "draw_tree",
     "register_snapshot",
 ]
-
-alias_moved_modules()
 
 
 def __getattr__(name: str) -> Any:

@@ -74,6 +74,7 @@ class TreeSearchAlgorithm(RolloutCollecting):
         self._engine = None
         self._simulator = None
         self._searching = None  # the strategy whose checkpoints belong to that simulator
+        self._unrestorable = None  # the env that the default has given up searching
         self._imitation = None
         self._announced = set()
         self._cost_reporter = CostReporter()
@@ -81,7 +82,7 @@ class TreeSearchAlgorithm(RolloutCollecting):
 
     def _excluded_save_params(self) -> list[str]:
         # A zip names no class of ours, so that PPO.load opens it anywhere.
-        of_learning = ["_engine", "_simulator", "_searching", "_search_rng", "_imitation"]
+        of_learning = ["_engine", "_simulator", "_searching", "_unrestorable", "_search_rng", "_imitation"]
         of_logging = ["active_backup", "torch_path_reason", "_announced", "_cost_reporter", "_has_advised_cpu"]
         return [*super()._excluded_save_params(), *of_learning, *of_logging]
 
@@ -117,12 +118,8 @@ class TreeSearchAlgorithm(RolloutCollecting):
             advise(
                 f"This policy is small, so TTPO trains it several times faster with device='cpu' than on {self.device}."
             )
-        if self.strategy is not None and self.env is not None:
-            snapshots = self._simulator_for(self.env).snapshots
-            if self._searching is not None and self._searching.holds_states:  # The snapshots have stayed open.
-                snapshots.accept_edits()
-            if snapshots.needs_reset:
-                self._last_obs = None
+        if self.env is not None:  # The reset that may follow is the first call that we can watch.
+            self._follow(self.env)
         return super()._setup_learn(*args, **kwargs)
 
     def train(self) -> None:

@@ -18,7 +18,7 @@ class Checkpoint:
     policy_input: Observations = field(repr=False)
     """What the policy saw at that time."""
     snapshot: Any = field(default=None, repr=False)
-    owner: object = field(default=None, repr=False)  # the only `VecSnapshot` that can restore it
+    owner: object = field(default=None, repr=False)  # stands for the envs, as they were, that it is good for
     # Where the state lies in a buffer's trees, if it does: which rollout, which row, and when its branch was to stop.
     rollout: object = field(default=None, repr=False)
     row: int = field(default=0, repr=False)

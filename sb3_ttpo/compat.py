@@ -67,7 +67,7 @@ def normalizes_last(env: Any) -> bool:
 @cache
 def _method_names(cls: type) -> frozenset[str]:
     names = frozenset(name for base in cls.__mro__ for name, value in vars(base).items() if callable(value))
-    return names - {"set_attr", "env_method"}  # Snapshots watch these two, and no step calls them.
+    return names - {"set_attr", "get_attr", "env_method", "reset"}  # A simulator watches these, and no step calls them.
 
 
 def is_stock(instance: object, *classes: type) -> bool:

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from sb3_ttpo.collect.simulator import Simulator
 from sb3_ttpo.engines import Engine, Imitation
 from sb3_ttpo.observations import take
+from sb3_ttpo.sim.simulator import Simulator
 from sb3_ttpo.strategies import Examples
 
 # A step stays in while its return is within this share of the critic's value. Otherwise the critic's own errors would

@@ -14,19 +14,24 @@ from stable_baselines3.common.vec_env import VecEnv
 
 from sb3_ttpo.buffers import TreeRolloutBuffer
 from sb3_ttpo.choice import SearchChoice
-from sb3_ttpo.collect.costs import CostReporter, SnapshotWarning, allowance_of
+from sb3_ttpo.collect.callbacks import with_children
+from sb3_ttpo.collect.costs import CostReporter, allowance_of
 from sb3_ttpo.collect.loop import Collector
 from sb3_ttpo.collect.sde_noise import SdeNoise
 from sb3_ttpo.collect.search import NoSearch, Search
-from sb3_ttpo.collect.simulator import Simulator
 from sb3_ttpo.collect.single_env import SingleEnvCollector, fits_single_env_loop
 from sb3_ttpo.engines import CompiledEngine, Engine, Imitation, TorchEngine, why_not_fast
 from sb3_ttpo.engines.compiled.engine import needs_compiling
 from sb3_ttpo.imitation import prepare_imitation
 from sb3_ttpo.logs import record_search
-from sb3_ttpo.snapshots import SnapshotError
+from sb3_ttpo.sim.errors import SnapshotError, SnapshotWarning
+from sb3_ttpo.sim.simulator import Simulator
+from sb3_ttpo.sim.verify import SnapshotReport
 from sb3_ttpo.strategies import Strategy, Task
+from sb3_ttpo.strategies.auto import Auto
 from ttpo_core.advice import advise
+
+_UNTESTED = SnapshotReport(True, "it has not been tested yet")
 
 
 class RolloutCollecting(SearchChoice, OnPolicyAlgorithm):
@@ -40,6 +45,7 @@ class RolloutCollecting(SearchChoice, OnPolicyAlgorithm):
     _engine: Engine | None
     _simulator: Simulator | None
     _searching: Strategy | None
+    _unrestorable: VecEnv | None
     _imitation: Imitation | None
     _announced: set[str]
     _cost_reporter: CostReporter
@@ -56,9 +62,12 @@ class RolloutCollecting(SearchChoice, OnPolicyAlgorithm):
             raise
 
     def _release_env(self) -> None:
-        if self._simulator is not None and not (self._searching is not None and self._searching.holds_states):
-            self._searching = None
-            self._simulator.close()
+        if (simulator := self._simulator) is not None and simulator.is_attached:
+            try:
+                with suppress(EOFError, OSError):  # A worker has died, which has been reported.
+                    simulator.lend()
+            finally:
+                simulator.detach()
 
     def _recover_from(self, error: BaseException) -> None:
         """Ctrl-C can come at any line, so whatever it caught half-way is finished or built anew."""
@@ -69,8 +78,8 @@ class RolloutCollecting(SearchChoice, OnPolicyAlgorithm):
         if self._simulator is not None:
             with suppress(Exception):  # The error that ended training is the one to report.
                 self._simulator.recover()
-                if self._searching is not None:
-                    self._simulator.snapshots.stand_by()
+                if self._simulator.has_lost_a_trunk():
+                    self._last_obs = None
 
     def collect_rollouts(
         self, env: VecEnv, callback: BaseCallback, rollout_buffer: RolloutBuffer, n_rollout_steps: int
@@ -85,44 +94,90 @@ class RolloutCollecting(SearchChoice, OnPolicyAlgorithm):
         callback.on_rollout_start()
         callback.update_locals(locals())
 
-        simulator = self._simulator_for(env)
-        if self.strategy is not None:
-            self._check_env(simulator)
-        while True:
-            try:
-                is_full = self._collect(simulator, callback, rollout_buffer, n_rollout_steps)
-                break
-            except SnapshotError as fault:
-                self._discard_rollout(simulator, rollout_buffer, fault)
-        if self._searching is not None and self._searching.holds_states:
-            simulator.snapshots.stand_by()
+        self._follow(env)
+        self._check_env(env)
+        try:
+            is_full = self._collect(env, callback, rollout_buffer, n_rollout_steps)
+        except SnapshotError as fault:  # Any step since the last restore is in doubt, so none of this rollout is used.
+            self._give_up(env, fault)
+            rollout_buffer.reset()
+            is_full = self._collect(env, callback, rollout_buffer, n_rollout_steps)
+        if self._strategy_for(env) is not None:
+            with self._unless_unrestorable(env) as simulator:
+                simulator.lend()
+                simulator.stack.raise_fault()
         if is_full:
             callback.on_rollout_end()
         return is_full
 
-    def _check_env(self, simulator: Simulator) -> None:
-        observations, self._last_obs = self._last_obs, None  # If the check fails, the next learn() resets the env.
-        simulator.check()
-        self._last_obs = observations
-        if simulator.snapshots.needs_reset:
-            self._announce(f"TTPO checked the env: {simulator.check().reason}")
+    def _strategy_for(self, env: VecEnv) -> Strategy | None:
+        strategy = self.strategy
+        return None if isinstance(strategy, Auto) and env is self._unrestorable else strategy
+
+    def _follow(self, env: VecEnv) -> None:
+        """Watch the env from here on, and find out whether others have changed it since we last had it."""
+        if (strategy := self._strategy_for(env)) is not None:
+            with self._unless_unrestorable(env) as simulator:
+                if not simulator.is_attached and not simulator.attach(self._max_bytes, isinstance(strategy, Auto)):
+                    self._searching = None
+                if (edit := simulator.take_back()) is not None:
+                    self._searching = None
+                    self._cost_reporter.note_edit(edit)
+
+    def _check_env(self, env: VecEnv) -> None:
+        if (strategy := self._strategy_for(env)) is not None:
+            with self._unless_unrestorable(env) as simulator:
+                simulator.check(after_watching=isinstance(strategy, Auto))
+                if simulator.has_lost_a_trunk():
+                    self._reset_env(simulator)
+
+    @property
+    def _max_bytes(self) -> float:
+        return self.max_snapshot_megabytes * 2**20
+
+    @contextmanager
+    def _unless_unrestorable(self, env: VecEnv) -> Iterator[Simulator]:
+        try:
+            yield self._simulator_for(env)
+        except SnapshotError as fault:
+            self._give_up(env, fault)
+
+    def _give_up(self, env: VecEnv, fault: SnapshotError) -> None:
+        """The default goes on as PPO. A search that the user has named is refused."""
+        simulator = self._simulator_for(env)
+        simulator.recover()
+        is_lost = simulator.has_lost_a_trunk()
+        simulator.detach()
+        self._simulator = self._searching = self._imitation = None
+        if not isinstance(self.strategy, Auto):
+            self._last_obs = None if is_lost else self._last_obs
+            raise fault
+        self._unrestorable = env
+        advise(f"TTPO trains as plain PPO, without search. {fault}", SnapshotWarning)
+        if is_lost or (self._last_obs is None and simulator.observations is not None):
             self._reset_env(simulator)
 
     def _reset_env(self, simulator: Simulator) -> None:
         self._last_obs = simulator.env.reset()  # type: ignore[assignment]
         self._last_episode_starts = np.ones(simulator.env.num_envs, dtype=bool)
 
-    def _collect(self, simulator: Simulator, callback: BaseCallback, buffer: TreeRolloutBuffer, steps: int) -> bool:
+    def _collect(self, env: VecEnv, callback: BaseCallback, buffer: TreeRolloutBuffer, steps: int) -> bool:
+        simulator = self._simulator_for(env)
         engine = self._choose_engine()
         if (is_fast := isinstance(engine, CompiledEngine)) and needs_compiling():
             self._announce("TTPO compiles its fast path, which takes about 10 seconds. Later runs load it from a cache")
         search = self._begin_search(simulator, buffer)
         simulator.take_over(self._last_obs, may_compile=is_fast)
-        collector = SingleEnvCollector if fits_single_env_loop(self, engine, simulator.env, callback) else Collector
-        if not collector(self, engine, simulator, search, callback, buffer).collect(steps):
+        if search.is_active:
+            simulator.expect_callbacks(with_children(callback))
+        cls = SingleEnvCollector if fits_single_env_loop(self, engine, env, callback) else Collector
+        collector = cls(self, engine, simulator, search, callback, buffer)
+        if not collector.collect(steps):
             return False
-        if not isinstance(search, NoSearch):
-            costs = self._cost_reporter.end_rollout(simulator.snapshots, self, self._announce)
+        if collector.edit is not None:
+            self._cost_reporter.note_edit(collector.edit)
+        if search.is_active:
+            costs = self._cost_reporter.end_rollout(simulator, self)
             report = search.strategy.end_rollout()
             for segment, baseline in report.baselines:
                 buffer.advantages[segment.first_row : segment.first_row + len(segment), segment.env] -= baseline
@@ -131,34 +186,17 @@ class RolloutCollecting(SearchChoice, OnPolicyAlgorithm):
             record_search(self, buffer, replace(report, figures={**report.figures, **costs}))
         return True
 
-    def _discard_rollout(self, simulator: Simulator, buffer: TreeRolloutBuffer, fault: SnapshotError) -> None:
-        """A restore was inexact. Any step since may be wrong, on the trunks too, so none of this rollout is used."""
-        if self._searching is None:
-            raise fault
-        self._last_obs, steps = None, buffer.pos * buffer.n_envs
-        buffer.reset()
-        self._searching.forget_steps()
-        remedy = simulator.snapshots.repair(fault)
-        cause = str(fault).partition("\n")[0]
-        advise(f"{cause} TTPO has discarded the last {steps} steps, and now {remedy}.", SnapshotWarning)
-        self._reset_env(simulator)
-
     def _simulator_for(self, env: VecEnv) -> Simulator:
         if self._simulator is None or self._simulator.env is not env:
-            if self._simulator is not None:
-                self._simulator.close()
+            self._release_env()
             self._simulator, self._searching = Simulator(env), None
             self._search_rng = np.random.default_rng(self.seed)
-        if self._searching is not None and self._simulator.snapshots.has_lost_the_env:
-            self._searching = None
-            self._simulator.close()
         return self._simulator
 
     def _begin_search(self, simulator: Simulator, buffer: TreeRolloutBuffer) -> Search:
         assert self._last_episode_starts is not None
-        if (strategy := self.strategy) is None:
+        if (strategy := self._strategy_for(simulator.env)) is None:
             return NoSearch(self._last_episode_starts)
-        snapshots = simulator.snapshots
         task = Task(
             n_envs=buffer.n_envs,
             n_steps=buffer.buffer_size,
@@ -168,20 +206,19 @@ class RolloutCollecting(SearchChoice, OnPolicyAlgorithm):
             scale_rewards=simulator.scale_rewards,
             gamma=buffer.gamma,
             gae_lambda=buffer.gae_lambda,
-            check=simulator.check(),
+            check=simulator.report or _UNTESTED,
             rng=self._search_rng,
             announce=self._announce,
-            has_time=snapshots.has_time,
-            can_save=snapshots.can_save,
-            memory_share=snapshots.memory_share,
+            has_time=simulator.has_time,
+            can_save=simulator.can_save,
+            memory_share=simulator.memory_share,
         )
         if strategy is not self._searching:
             strategy.forget_states()
             self._searching = strategy
         strategy.begin_rollout(task)
         luck_seed = int(self._search_rng.integers(2**31)) if strategy.repeats_luck else None
-        allowance, max_bytes = allowance_of(self, strategy.extra_time), self.max_snapshot_megabytes * 2**20
-        snapshots.begin_rollout(allowance, max_bytes, luck_seed)
+        simulator.begin_rollout(allowance_of(self, strategy.extra_time), self._max_bytes, luck_seed)
         self.active_backup = buffer.backup = strategy.backup
         buffer.branch_weighting = strategy.branch_weighting
         noise = SdeNoise(self.policy.action_dist if self.use_sde else None, buffer.n_envs)  # type: ignore[arg-type]

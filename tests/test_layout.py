@@ -50,7 +50,7 @@ def test_the_registry_is_the_only_global_that_control_changes():
             edit = rf"global {name}\b|next\({name}\)|\b{name}(\[.*\] =|\.(add|append|clear|pop|update|setdefault)\()"
             if re.search(edit, SOURCES[module].read_text(encoding="utf-8")):
                 changed.add(f"{module}.{name}")
-    assert changed == {"sb3_ttpo.snapshots.registry._registered"}
+    assert changed == {"sb3_ttpo.sim.registry._registered"}
 
 
 def test_the_private_names_of_other_libraries_are_used_only_where_the_manual_says():

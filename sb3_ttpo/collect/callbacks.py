@@ -17,13 +17,8 @@ def is_empty(callback: BaseCallback) -> bool:
     return type(callback) is ConvertCallback and callback.callback is None
 
 
-def may_edit_env(callback: BaseCallback) -> bool:
-    """SB3's own callbacks never do."""
-    return not is_empty(callback) and any(
-        isinstance(each, ConvertCallback)
-        or not type(each).__module__.startswith(("stable_baselines3.", "sb3_contrib."))
-        for each in _with_children(callback)
-    )
+def with_children(callback: BaseCallback) -> list[BaseCallback]:
+    return [] if is_empty(callback) else _with_children(callback)
 
 
 def episode_counters(callback: BaseCallback) -> list[BaseCallback]:

@@ -1,18 +1,14 @@
 """How much snapshots may cost, and what the user is told about it."""
 
-from collections.abc import Callable
 from typing import Any
 
-from sb3_ttpo.snapshots.guard import watched
-from sb3_ttpo.snapshots.vec.training import TrainingSnapshots
+from sb3_ttpo.sim.errors import SnapshotWarning
+from sb3_ttpo.sim.host import Edit
+from sb3_ttpo.sim.simulator import Simulator
 from ttpo_core.advice import advise
 
 # Of PPO's time outside the env, the share that snapshots may take. The fast path saves twice that.
 FAST_SHARE, TORCH_SHARE = 0.4, 0.05
-
-
-class SnapshotWarning(UserWarning):
-    """Search does less than it would, or has changed how it restores the env."""
 
 
 def allowance_of(model: Any, extra_share: float) -> float:
@@ -34,37 +30,29 @@ class CostReporter:
         self._said: set[str] = set()
 
     def _is_new(self, topic: str) -> bool:
-        is_new = topic not in self._said
-        self._said.add(topic)
-        return is_new
+        return topic not in self._said and not self._said.add(topic)  # type: ignore[func-returns-value]
 
-    def end_rollout(
-        self, snapshots: TrainingSnapshots, model: Any, announce: Callable[[str], None]
-    ) -> dict[str, float]:
-        """Returns the figures to log. It audits too, and so may raise `SnapshotError`."""
-        if not (costs := snapshots.end_rollout()):
+    def end_rollout(self, simulator: Simulator, model: Any) -> dict[str, float]:
+        """Returns the figures to log."""
+        if not (costs := simulator.end_rollout()):
             return {}
-        for guard, cost in zip(snapshots.guards, costs, strict=True):
+        for host, cost in zip(simulator.stack.hosts, costs, strict=True):
             if cost.lacked is not None and self._is_new(cost.lacked):
-                advise(_held_back(cost.lacked, guard.dearest_part(cost.lacked), model), SnapshotWarning)
-        if names := [name for cost in costs for name in cost.survivors if self._is_new(name)]:
-            announce(
-                f"TTPO rolls back what branches do to {', '.join(names)}, though no reset clears that. To keep it, as "
-                "for a best-so-far record, list the attribute in the class attribute `snapshot_ignore`"
-            )
-        if not all(cost.sees_all_edits for cost in costs) and self._is_new("edits"):
-            announce(
-                f"TTPO keeps a callback's direct changes to the env only in its nearest {watched.MAX_OBJECTS} objects "
-                f"and in arrays of up to {watched.MAX_BYTES >> 10} kB. List others in `snapshot_ignore`"
-            )
+                advise(_held_back(cost.lacked, host.costliest(cost.lacked), model), SnapshotWarning)
         figures = {
             "snapshot_seconds": sum(cost.seconds for cost in costs),
             "snapshot_megabytes": sum(cost.peak_bytes for cost in costs) / 2**20,
-            "audits": sum(cost.audits for cost in costs),
-            "audit_steps": sum(cost.audit_steps for cost in costs),
         }
         replayed = sum(cost.replayed_steps for cost in costs)
         return figures | ({"replayed_steps": replayed} if replayed else {})
+
+    def note_edit(self, edit: Edit) -> None:
+        if edit.changed is None:
+            why = "a callback reaches into the env, and it takes too long to look for its changes"
+        else:
+            why = f"{edit.changed} was changed from outside the env. To keep them, name that in `snapshot_ignore`"
+        if not edit.was_reset and self._is_new("edit"):
+            advise(f"TTPO searches less than it would. It has dropped its saved states, since {why}.", SnapshotWarning)
 
 
 def _held_back(lacked: str, cause: str, model: Any) -> str:

@@ -9,12 +9,12 @@ from gymnasium import spaces
 from stable_baselines3.common.callbacks import BaseCallback
 
 from sb3_ttpo.buffers import TreeRolloutBuffer
-from sb3_ttpo.collect.borrowing import BorrowWatch
-from sb3_ttpo.collect.callbacks import episode_counters, is_empty, may_edit_env
+from sb3_ttpo.collect.callbacks import episode_counters, is_empty
 from sb3_ttpo.collect.finite import check_observations, check_step
 from sb3_ttpo.collect.search import NoSearch, Search
-from sb3_ttpo.collect.simulator import Simulator
 from sb3_ttpo.engines import Act, Engine
+from sb3_ttpo.sim.host import Edit
+from sb3_ttpo.sim.simulator import Simulator
 
 
 class Collector:
@@ -34,9 +34,11 @@ class Collector:
     ):
         self.model, self.simulator, self.search, self.callback, self.buffer = model, simulator, search, callback, buffer
         self.engine = engine
-        self._borrowing = BorrowWatch(None if isinstance(search, NoSearch) else simulator.snapshots)
+        self.edit: Edit | None = None
+        """What a callback did that ended this rollout's search."""
+        self._edit: Edit | None = None  # in this step
         self._is_watched = not is_empty(callback)
-        self._may_edit, self._episode_counters = may_edit_env(callback), episode_counters(callback)
+        self._episode_counters = episode_counters(callback)
         self._is_stepping = False
         self._box = model.action_space if isinstance(model.action_space, spaces.Box) else None
         self._is_squashed = model.policy.squash_output
@@ -49,7 +51,6 @@ class Collector:
         except BaseException:
             self.model._last_obs = None
             with suppress(Exception):  # The error that ended the rollout is the one to report.
-                self._borrowing.close()
                 self.simulator.recover()
                 self._return_to_trunks(is_full=False)
             raise
@@ -81,10 +82,13 @@ class Collector:
 
             # Store the step. Each env whose segment is over then starts a branch, or goes on with its trunk.
             ended = dones.nonzero()[0].tolist()
-            if ended or self._borrowing.was_borrowed:
-                self._bootstrap(ended, outcome)
+            was_reset = self._edit is not None and self._edit.was_reset
+            if ended or was_reset:
+                self._bootstrap(ended, outcome, was_reset)
             engine.store(buffer, model._last_obs, act, rewards, model._last_episode_starts)
-            if self._borrowing.was_borrowed:
+            if self._edit is not None:
+                search.cut_branches()
+            if was_reset:
                 search.start_afresh()
                 new_obs, dones = simulator.observations, search.episode_starts
             else:
@@ -127,7 +131,14 @@ class Collector:
         self.callback.update_locals(self._ppo_locals(n_steps, act, actions, outcome))
         for counter in self._episode_counters:
             counter.locals = counter.locals | {"dones": outcome[2] & ~self.simulator.in_branch}
-        if not self._borrowing.on_step(self.callback, self._may_edit):
+        if self.search.is_active:
+            goes_on, self._edit = self.simulator.call_back(self.callback.on_step)
+        else:
+            goes_on = self.callback.on_step()
+        if self._edit is not None:
+            self.edit = self.edit or self._edit
+            self.search.stop()
+        if not goes_on:
             # PPO goes on from the observation before this step. With search we can't: no snapshot would match it.
             if isinstance(self.search, NoSearch):
                 self.simulator.observations = self.model._last_obs
@@ -151,18 +162,17 @@ class Collector:
             **self.engine.step_locals(self.model._last_obs, act),
         }
 
-    def _bootstrap(self, ended: list[int], outcome: tuple[Any, ...]) -> None:
+    def _bootstrap(self, ended: list[int], outcome: tuple[Any, ...], was_reset: bool = False) -> None:
         """Where an episode was cut off rather than finished, add the value of what was to come to its reward."""
         (new_obs, rewards, dones, infos), gamma = outcome, self.model.gamma
         for index in ended:
             last_observation = infos[index].get("terminal_observation")
             if last_observation is not None and infos[index].get("TimeLimit.truncated", False):
                 rewards[index] += gamma * self.engine.terminal_value(last_observation)
-        if self._borrowing.was_borrowed:  # A callback has reset the env, which cut off every running episode.
+        if was_reset:  # A callback has reset the env, which cut off every running episode.
             rewards += gamma * ~dones * self.engine.values(new_obs)
 
     def _return_to_trunks(self, is_full: bool) -> None:
-        self._borrowing.close()
         self.model._last_obs = None  # If the return fails, this makes the next learn() reset the env.
         if not is_full:
             self.search.strategy.abandon_segments()

@@ -11,8 +11,8 @@ from sb3_ttpo.buffers import TreeRolloutBuffer
 from sb3_ttpo.checkpoint import Checkpoint
 from sb3_ttpo.collect.sde_noise import SdeNoise
 from sb3_ttpo.collect.segments import Tape, TapeSegment
-from sb3_ttpo.collect.simulator import Simulator
 from sb3_ttpo.observations import Observations, take, with_row
+from sb3_ttpo.sim.simulator import Simulator
 from sb3_ttpo.strategies.base import NewEpisode, Restart, Step, Strategy
 
 Critic = Callable[[Observations], np.ndarray]
@@ -23,6 +23,10 @@ class _WaitingTrunk(NamedTuple):
     starts_episode: bool
     last_row: int | None
     """Of its latest step in this rollout, if its episode is not over."""
+
+
+class _Idle(Strategy):
+    saves_states = False
 
 
 class Search:
@@ -129,9 +133,19 @@ class Search:
         else:
             self._start_segments({s.env: s.last_value if s.ending == "paused" else None for s in stopped})
 
+    def stop(self) -> None:
+        """The strategy's states are void, or out of reach. The rest of the rollout starts no branch."""
+        strategy, self.strategy = self.strategy, _Idle()
+        strategy.abandon_segments()
+        strategy.forget_states()
+
+    def cut_branches(self) -> None:
+        """Make every branch pause after the step that has just been stored."""
+        for index in self._waiting:
+            self._running[index].stop_row = self.next_pause = self._buffer.pos
+
     def start_afresh(self) -> None:
         """Give up every running episode and reset the envs. Call it once the step that they end with is stored."""
-        self.strategy.abandon_segments()
         self.return_to_trunks()  # An env may carry something from episode to episode, and the trunk's is what counts.
         self._simulator.observations = self._simulator.env.reset()
         self.episode_starts = np.ones_like(self.episode_starts)
@@ -148,27 +162,32 @@ class Search:
         """:param last_values: for each env to start, the value of the state in which it has just paused, or None"""
         for index, last_value in last_values.items():
             restart = self.strategy.next_start(index)
-            if last_value is not None and (restart is not None or index in self._waiting):
+            was_in_branch, last_row = index in self._waiting, None if last_value is None else self._buffer.pos - 1
+            has_started = restart is not None and self._start_branch(index, restart, last_row)
+            if last_value is not None and (has_started or was_in_branch):
                 self._buffer.mark_pause(index, last_value)
-            if restart is not None:
-                self._start_branch(index, restart, last_row=None if last_value is None else self._buffer.pos - 1)
+            if has_started:
                 continue
+            if restart is not None:
+                self.stop()
             if index in self._waiting and not (trunk := self._resume_trunk(index)).starts_episode:
                 self._buffer.mark_resume(index, trunk.last_row)
             self._open_segment(index, None, self.strategy.trunk_steps(index))
         self.next_pause = min(segment.stop_row for segment in self._running.values())
 
-    def _start_branch(self, index: int, restart: Restart, last_row: int | None) -> None:
+    def _start_branch(self, index: int, restart: Restart, last_row: int | None) -> bool:
+        """Returns False if there was no room for the snapshots that this takes."""
         self._check(index, restart)
         at, buffer = restart.at, self._buffer
+        source = at if isinstance(at, Checkpoint) and at.rollout is self._rollout else None
+        if isinstance(at, NewEpisode):
+            has_started = self._simulator.start_episode(index, at.seed)
+        else:
+            has_started = self._simulator.start(index, at, same_luck=restart.same_luck, renormalize=source is None)
+        if not has_started:
+            return False
         if index not in self._waiting:
             self._waiting[index] = _WaitingTrunk(self._noise.get(index), self.episode_starts[index], last_row)
-        if isinstance(at, NewEpisode):
-            source = None
-            self._simulator.start_episode(index, at.seed)
-        else:
-            source = at if at.rollout is self._rollout else None
-            self._simulator.start(index, at, same_luck=restart.same_luck, renormalize=source is None)
         self._noise.redraw(index)
         self.episode_starts = with_row(self.episode_starts, index, True)
         steps = restart.steps or math.inf
@@ -179,6 +198,7 @@ class Search:
         else:
             buffer.mark_restart(index, trained=restart.act is None)
         self._open_segment(index, restart, steps)
+        return True
 
     def _check(self, index: int, restart: Restart) -> None:
         asked = f"{type(self.strategy).__name__}.next_start({index}) returned"
@@ -190,13 +210,12 @@ class Search:
             return
         if restart.at.env != index:
             raise ValueError(f"{asked} a state of env {restart.at.env}. Keep each env's checkpoints apart.")
-        if restart.at.owner is not self._simulator.snapshots:
+        if not self._simulator.holds(restart.at):
             raise ValueError(f"{asked} a state of an env that is no longer in use. Drop those in forget_states().")
 
     def _resume_trunk(self, index: int) -> _WaitingTrunk:
         trunk = self._waiting[index]
-        if self._simulator.in_branch[index]:  # False if the branch failed to start, or has been recovered from
-            self._simulator.resume(index)
+        self._simulator.resume(index)
         self._noise.set(index, trunk.noise)
         self.episode_starts = with_row(self.episode_starts, index, trunk.starts_episode)
         return self._waiting.pop(index)

@@ -7,8 +7,8 @@ import numpy as np
 
 from sb3_ttpo.buffers import TreeRolloutBuffer
 from sb3_ttpo.checkpoint import Checkpoint
-from sb3_ttpo.collect.simulator import Simulator
 from sb3_ttpo.observations import Observations, map_arrays, take
+from sb3_ttpo.sim.simulator import Simulator
 from sb3_ttpo.strategies.base import Ending, Restart
 
 

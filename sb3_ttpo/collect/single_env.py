@@ -14,8 +14,8 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from sb3_ttpo.collect.callbacks import is_empty
 from sb3_ttpo.collect.finite import check_step
 from sb3_ttpo.collect.loop import Collector
-from sb3_ttpo.collect.stepping import QuietNormalizer, is_one_lean_env
 from sb3_ttpo.engines import CompiledEngine, Engine
+from sb3_ttpo.sim.stepping import QuietNormalizer, is_one_lean_env
 
 MAX_NUMBERS = 1 << 22  # in a rollout's observations, which it holds twice more
 

@@ -18,7 +18,7 @@ from tqdm.auto import tqdm
 from sb3_ttpo.choice import name_of
 from sb3_ttpo.compare.comparison import Comparison
 from sb3_ttpo.compare.worker import Job
-from sb3_ttpo.snapshots import registry
+from sb3_ttpo.sim import registry
 from sb3_ttpo.strategies import Strategy
 from ttpo_core.advice import advise
 from ttpo_core.checks import check_count

@@ -16,7 +16,7 @@ from stable_baselines3.common.vec_env import VecEnv, VecNormalize, sync_envs_nor
 
 from sb3_ttpo.compat import offers_masks
 from sb3_ttpo.planning.adviser import Adviser
-from sb3_ttpo.snapshots import registry
+from sb3_ttpo.sim import registry
 from sb3_ttpo.ttpo import TTPO
 
 SCORING_SEED = 1_000_000

@@ -7,7 +7,7 @@ import numpy as np
 
 from sb3_ttpo.observations import Observations, map_arrays, take
 from sb3_ttpo.planning.adviser import Adviser, Candidates
-from sb3_ttpo.planning.sandbox import Outcome, Sandbox, State
+from sb3_ttpo.sim.trial import Outcome, States, Trial
 
 NOISY_DEPTH = 4
 MIN_FUTURES = 2  # Evidence against luck takes at least two.
@@ -21,7 +21,7 @@ class _Try:
     """One candidate in one future, in all envs."""
 
     future: int
-    state: State | None
+    state: States | None
     """None while the envs are in it."""
     actions: np.ndarray
     is_live: np.ndarray
@@ -33,8 +33,8 @@ class _Try:
 class Lookahead:
     """:param evidence: by how many of its standard errors a candidate must beat the policy's action"""
 
-    def __init__(self, sandbox: Sandbox, adviser: Adviser, gamma: float, is_noisy: bool, evidence: float):
-        self._sandbox, self._adviser, self._gamma = sandbox, adviser, gamma
+    def __init__(self, trial: Trial, adviser: Adviser, gamma: float, is_noisy: bool, evidence: float):
+        self._trial, self._adviser, self._gamma = trial, adviser, gamma
         self._is_noisy, self._evidence = is_noisy, evidence
 
     def choose(self, offered: Candidates, budget: int, depth: int | None, rng: np.random.Generator) -> np.ndarray:
@@ -45,18 +45,18 @@ class Lookahead:
             return candidates[0]
         each = budget // len(candidates)
         depth = min(depth or (NOISY_DEPTH if self._is_noisy else each), each // fewest)
-        futures, n_envs = each // depth if self._is_noisy else 1, self._sandbox.n_envs
+        futures, n_envs = each // depth if self._is_noisy else 1, self._trial.n_envs
         self._seeds = rng.integers(2**31, size=(futures, depth)).tolist()
-        self._sandbox.spare_episodes()
-        self._sandbox.reseed(int(rng.integers(2**31)), everything=True)
-        root = self._sandbox.save()
+        self._trial.spare_episodes()
+        self._trial.reseed(int(rng.integers(2**31)), everything=True)
+        root = self._trial.save()
         tries = [
             _Try(future, root, actions, np.ones(n_envs, bool), np.zeros(n_envs), [])
             for actions in candidates
             for future in range(futures)
         ]
         # Side by side, all tries share each call of the policy. But that takes a restore at every step.
-        for group in [[each] for each in tries] if self._sandbox.restores_by_replay else [tries]:
+        for group in [[each] for each in tries] if self._trial.restores_by_replay else [tries]:
             self._play(group, depth)
         estimates = np.array([each.estimates for each in tries]).reshape(len(candidates), futures, depth, n_envs)
         is_exact = ~np.array([each.is_live for each in tries]).reshape(len(candidates), futures, n_envs).any(axis=1)
@@ -70,17 +70,17 @@ class Lookahead:
                 each.estimates += each.estimates[-1:] * (step + 1 - len(each.estimates))
 
     def _advance(self, tries: list[_Try], step: int, is_last: bool) -> None:
-        sandbox, n_envs = self._sandbox, self._sandbox.n_envs
+        trial, n_envs = self._trial, self._trial.n_envs
         outcomes: list[Outcome] = []
         masks: list[Any] = []
         for each in tries:
             if each.state is not None:
-                sandbox.restore(each.state)
+                trial.restore(each.state)
             # Seeding at each step keeps the candidates' luck alike, even if one draws more numbers than another.
-            sandbox.reseed(self._seeds[each.future][step])
-            outcomes.append(sandbox.step(each.actions))
-            masks.append(None if is_last else sandbox.masks())
-            each.state = None if is_last or len(tries) == 1 else sandbox.save()
+            trial.reseed(self._seeds[each.future][step])
+            outcomes.append(trial.step(each.actions))
+            masks.append(None if is_last else trial.action_masks())
+            each.state = None if is_last or len(tries) == 1 else trial.save()
         observations: Observations = map_arrays(lambda *a: np.concatenate(a), *(o.observations for o in outcomes))
         values = self._adviser.values(observations).reshape(len(tries), n_envs)
         for each, outcome, value in zip(tries, outcomes, values, strict=True):

@@ -14,10 +14,8 @@ from sb3_ttpo.compat import offers_masks
 from sb3_ttpo.observations import Observations, map_arrays
 from sb3_ttpo.planning.adviser import Adviser
 from sb3_ttpo.planning.lookahead import Lookahead
-from sb3_ttpo.planning.sandbox import sandbox_in
 from sb3_ttpo.planning.solver import RULES, Solution, Solver
-from sb3_ttpo.snapshots import check_snapshots
-from sb3_ttpo.snapshots.vec.training import take_over
+from sb3_ttpo.sim.simulator import Simulator
 from ttpo_core.advice import advise
 from ttpo_core.checks import check_choice, check_count, is_number_in
 
@@ -68,9 +66,9 @@ class Planner:
         self._rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(0x706C616E,)))
         self._adviser = Adviser(model, self._rng)
         self._has_masks = self._adviser.is_maskable and offers_masks(self.env)
-        take_over(self.env)
-        self.check = check_snapshots(self.env)
-        """The result of the env's self-check, which says whether it is deterministic."""
+        self._simulator = Simulator(self.env)
+        self.check = self._simulator.check_for_planning()
+        """The result of the env's replay test, which says whether it is deterministic."""
 
     def predict(
         self,
@@ -89,14 +87,14 @@ class Planner:
         policy.set_training_mode(False)
         is_batch = policy.obs_to_tensor(observation)[1]
         batch = observation if is_batch else map_arrays(lambda part: np.asarray(part)[None], observation)
-        with sandbox_in(self.env, self._has_masks) as sandbox:
-            masks = sandbox.masks() if action_masks is None else np.array(action_masks, bool).reshape(n_envs, -1)
+        with self._simulator.trial(self._has_masks) as trial:
+            masks = trial.action_masks() if action_masks is None else np.array(action_masks, bool).reshape(n_envs, -1)
             offered = self._adviser.candidates(batch, masks, deterministic, self.candidates)
             if (count := offered.actions.shape[1]) != n_envs:
                 raise ValueError(f"Got {count} observations for {n_envs} envs. Pass what the env returned.")
-            lookahead = Lookahead(sandbox, self._adviser, self.model.gamma, not self.check.deterministic, self.evidence)
+            lookahead = Lookahead(trial, self._adviser, self.model.gamma, not self.check.deterministic, self.evidence)
             chosen = lookahead.choose(offered, self.budget, self.depth, self._rng)
-            self.steps += sandbox.steps
+            self.steps += trial.steps
         return chosen if is_batch else chosen[0], None
 
     def solve(self, seed: int = 0, budget: int = 10_000, *, rule: str = "improve", progress: bool = True) -> Solution:
@@ -115,19 +113,19 @@ class Planner:
         if not self.check.deterministic:
             advise(f"This env is noisy, so the plan holds for seed={seed} alone: it knows that seed's luck.")
         self.model.policy.set_training_mode(False)
-        with sandbox_in(self.env, self._has_masks) as sandbox, tqdm(total=budget, disable=not progress) as bar:
+        with self._simulator.trial(self._has_masks) as trial, tqdm(total=budget, disable=not progress) as bar:
 
             def report(steps: int, best: float) -> None:
                 bar.set_postfix(best=best, refresh=False)
                 bar.update(steps - bar.n)
 
-            solver = Solver(sandbox, self._adviser, self.model, rule, self._rng)
+            solver = Solver(trial, self._adviser, self.model, rule, self._rng)
             try:
                 solver.run(seed, budget, report)
             except KeyboardInterrupt:
                 if not solver.best:
                     raise
-        self.steps += sandbox.steps
+        self.steps += trial.steps
         return solver.solution(seed)
 
 

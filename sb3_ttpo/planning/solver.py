@@ -10,7 +10,7 @@ from gymnasium import spaces
 from sb3_ttpo.observations import Observations, map_arrays
 from sb3_ttpo.planning.adviser import Adviser
 from sb3_ttpo.planning.moves import Move, Moves, PaperSites, Plan
-from sb3_ttpo.planning.sandbox import Sandbox, State
+from sb3_ttpo.sim.trial import States, Trial
 from ttpo_core import Rollout, Tree
 
 RULES = ("improve", "paper", "independent")
@@ -40,7 +40,7 @@ class Solution:
 
 
 class _Step(NamedTuple):
-    state: State | None
+    state: States | None
     observation: Observations
     mask: np.ndarray | None
     action: Any
@@ -53,8 +53,8 @@ class _Step(NamedTuple):
 class Solver:
     """``best`` is replaced whole, so it is an episode that was really played whenever Ctrl-C comes."""
 
-    def __init__(self, sandbox: Sandbox, adviser: Adviser, model: Any, rule: str, rng: np.random.Generator):
-        self._sandbox, self._adviser, self._rule, self._moves = sandbox, adviser, rule, Moves(rng)
+    def __init__(self, trial: Trial, adviser: Adviser, model: Any, rule: str, rng: np.random.Generator):
+        self._trial, self._adviser, self._rule, self._moves = trial, adviser, rule, Moves(rng)
         self._tree, self._paper = Tree(model.gamma, model.gae_lambda, "none"), PaperSites(model.gamma, model.gae_lambda)
         self._is_discrete = isinstance(model.action_space, spaces.Discrete)
         self._progress: list[tuple[int, float]] = []
@@ -63,16 +63,16 @@ class Solver:
 
     def run(self, seed: int, budget: int, report: Callable[[int, float], None]) -> None:
         """:param report: gets the steps so far and the best return, after each try"""
-        sandbox = self._sandbox
-        observation = sandbox.reset(seed)
-        sandbox.spare_episodes()
-        mask = sandbox.masks()
-        root = _Step(sandbox.save(with_outside_luck=True), observation, mask, None, 0.0, (0, 0))
+        trial = self._trial
+        observation = trial.start_episode(seed)
+        trial.spare_episodes()
+        mask = trial.action_masks()
+        root = _Step(trial.save(), observation, mask, None, 0.0, (0, 0))
         episode, self._is_finished = self._try([root], Move(0, 0, "deterministic"), budget)
-        self._progress.append((sandbox.steps, episode[-1].total))
+        self._progress.append((trial.steps, episode[-1].total))
         self.best = episode
-        while sandbox.steps < budget:
-            report(sandbox.steps, self.best[-1].total)
+        while trial.steps < budget:
+            report(trial.steps, self.best[-1].total)
             base, move = self._next_move(budget)
             episode, is_finished = self._try(base, move, budget)
             gain = episode[-1].total - self.best[-1].total if is_finished else -np.inf
@@ -80,12 +80,12 @@ class Solver:
             if gain >= 0:  # Taking a tie lets the search cross a plateau.
                 self.best = episode
             if gain > 0:
-                self._progress.append((sandbox.steps, episode[-1].total))
-        report(sandbox.steps, self.best[-1].total)
+                self._progress.append((trial.steps, episode[-1].total))
+        report(trial.steps, self.best[-1].total)
 
     def _next_move(self, budget: int) -> tuple[list[_Step], Move]:
         if self._rule == "improve":
-            return self.best, self._moves.draw(len(self.best), self._sandbox.steps / budget)
+            return self.best, self._moves.draw(len(self.best), self._trial.steps / budget)
         if self._rule == "independent":
             return self.best, Move(0, 0, "sampled")
         episode, depth = self._paper.next_site() or (self.best, 0)
@@ -93,10 +93,10 @@ class Solver:
 
     def _try(self, base: list[_Step], move: Move, budget: int) -> tuple[list[_Step], bool]:
         """Play on from a state of an episode, and add that to the tree. Returns the episode, and whether it ended."""
-        sandbox, number, episode = self._sandbox, len(self._tree), base[: move.depth]
+        trial, number, episode = self._trial, len(self._tree), base[: move.depth]
         state, observation, mask, _, _, origin = base[move.depth]
         assert state is not None
-        sandbox.restore(state)
+        trial.restore(state)
         plan = Plan([step.action for step in base[move.depth :]], self._is_discrete and mask is not None)
         total, rewards = episode[-1].total if episode else 0.0, list[float]()
         while True:
@@ -106,15 +106,15 @@ class Solver:
                 action = self._adviser.actions(observation, mask, deterministic=tail != "sampled")[0]
             if move.tail == "plan":
                 plan.strike(action)
-            outcome = sandbox.step(np.array([action]))
+            outcome = trial.step(np.array([action]))
             total += float(outcome.raw_rewards[0])
             episode.append(_Step(state, observation, mask, action, total, (number, len(rewards))))
             rewards.append(float(outcome.rewards[0]))
             observation = outcome.observations
-            if outcome.is_over[0] or sandbox.steps >= budget:
+            if outcome.is_over[0] or trial.steps >= budget:
                 break
-            mask = sandbox.masks()
-            state = None if self._rule == "independent" else sandbox.save(with_outside_luck=True)
+            mask = trial.action_masks()
+            state = None if self._rule == "independent" else trial.save()
         seen = [step.observation for step in episode[move.depth :]] + [observation]
         *values, last_value = self._adviser.values(map_arrays(lambda *arrays: np.concatenate(arrays), *seen))
         goes_on = outcome.is_cut_off[0] or not outcome.is_over[0]
@@ -125,5 +125,5 @@ class Solver:
 
     def solution(self, seed: int) -> Solution:
         actions, total = np.array([step.action for step in self.best]), self.best[-1].total
-        steps, first = self._sandbox.steps, self._progress[0][1]
+        steps, first = self._trial.steps, self._progress[0][1]
         return Solution(actions, total, first, self._is_finished, seed, steps, self._progress, self._tree)

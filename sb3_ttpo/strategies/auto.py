@@ -100,7 +100,7 @@ class Auto(Strategy):
 
     def _choose(self, name: str, reason: str) -> None:
         self.chosen, self._running, self._reason = name, self._strategies[name], reason
-        self.holds_states, self.repeats_luck = name == "explore", name == "pairs"
+        self.repeats_luck = name == "pairs"
         self.saves_states = name != "off"
         self._task.announce(f"TTPO chose search={name!r}: {reason}")
 
@@ -137,11 +137,8 @@ class Auto(Strategy):
         self._running.abandon_segments()
 
     def forget_states(self) -> None:
-        self.explore.forget_states()
-
-    def forget_steps(self) -> None:
-        self._running.abandon_segments()
-        self.explore.forget_steps()
+        for strategy in self._strategies.values():
+            strategy.forget_states()
 
     def state_dict(self) -> dict[str, Any]:
         return self.explore.state_dict() if self.chosen == "explore" else {}

@@ -9,7 +9,7 @@ from gymnasium import spaces
 
 from sb3_ttpo.checkpoint import Checkpoint
 from sb3_ttpo.observations import Observations
-from sb3_ttpo.snapshots import SnapshotReport
+from sb3_ttpo.sim.verify import SnapshotReport
 from ttpo_core.checks import check_count
 
 Ending = Literal["terminated", "truncated", "paused"]
@@ -28,7 +28,7 @@ class Task:
     gamma: float
     gae_lambda: float
     check: SnapshotReport
-    """The env's self-check, which says whether it is deterministic."""
+    """The result of the env's replay test, which says whether it is deterministic."""
     rng: np.random.Generator
     """Seeded with the model's seed, and apart from the streams that PPO uses."""
     scale_rewards: Callable[[np.ndarray], np.ndarray]
@@ -183,8 +183,6 @@ class Strategy:
     """What a fork passes to the steps before it: ``"none"``, ``"mean"`` or ``"max"``."""
     branch_weighting = False
     """Whether siblings share their parent's weight."""
-    holds_states = True
-    """False promises that no checkpoint is held after a rollout, so ``learn`` can let go of the env when it ends."""
     saves_states = True
     """While it is False, `keep` is not asked."""
     repeats_luck = False
@@ -218,12 +216,7 @@ class Strategy:
         """The running segments will never be observed: training was stopped, or a callback has reset the env."""
 
     def forget_states(self) -> None:
-        """The model has a new env, so all earlier checkpoints are void. Also called before the first rollout."""
-
-    def forget_steps(self) -> None:
-        """A restore has proved inexact, so all checkpoints are void, and recent steps may never have been possible."""
-        self.abandon_segments()
-        self.forget_states()
+        """The env is new or was edited, so all checkpoints are void. Also called before the first rollout."""
 
     def state_dict(self) -> dict[str, Any]:
         """What a saved model keeps of this strategy: only numbers, text, lists, dicts and NumPy arrays."""

@@ -30,7 +30,6 @@ class Pairs(Strategy):
     :param horizon: the steps in a stretch. An episode's end or the rollout's makes it shorter.
     """
 
-    holds_states = False
     repeats_luck = True
 
     def __init__(self, horizon: int = 64):
@@ -80,10 +79,6 @@ class Pairs(Strategy):
 
     def abandon_segments(self) -> None:
         self._lanes = [_Lane(0) for _ in self._lanes]  # How many steps the rollout has left is no longer known.
-
-    def forget_steps(self) -> None:
-        super().forget_steps()
-        self.forget_fit()
 
     def end_rollout(self) -> Report:
         pairs, self._pairs = self._pairs, []

@@ -38,8 +38,6 @@ class Retry(Strategy):
     :param settings: ``TTPO``'s search arguments by name. They are read anew for each rollout.
     """
 
-    holds_states = False
-
     def __init__(self, settings: Mapping[str, Any]):
         self.settings = settings
         self._idle_watch = IdleWatch()
@@ -147,6 +145,9 @@ class Retry(Strategy):
     def abandon_segments(self) -> None:
         self._windows = [_Window() for _ in self._windows]
         self._trunk_windows = {}
+
+    def forget_states(self) -> None:
+        self._checkpoints = []
 
     def end_rollout(self) -> Report:
         self.abandon_segments()

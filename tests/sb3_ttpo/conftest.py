@@ -7,7 +7,7 @@ import gymnasium as gym
 import pytest
 
 # The zoo can't be installed beside Gymnasium 0.29.
-collect_ignore = [] if find_spec("rl_zoo3") else ["test_zoo.py", "snapshots/test_wrappers.py"]
+collect_ignore = [] if find_spec("rl_zoo3") else ["test_zoo.py", "sim/test_wrappers.py"]
 
 IS_OLDEST = gym.__version__.startswith("0.")
 NEEDS = {

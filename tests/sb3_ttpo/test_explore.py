@@ -125,12 +125,8 @@ def test_it_learns_under_normalisers_and_frame_stacks(make_env):
 
 @pytest.mark.slow
 def test_it_learns_with_squashed_gsde():
-    options = QUICK | {
-        "use_sde": True,
-        "sde_sample_freq": 1,
-        "learning_rate": 5e-4,  # With more, imitation throws so narrow a policy about.
-        "policy_kwargs": {"squash_output": True, "log_std_init": -2},
-    }
+    narrow = {"squash_output": True, "log_std_init": -2}
+    options = QUICK | {"use_sde": True, "sde_sample_freq": 1, "policy_kwargs": narrow}
     model = TTPO("MlpPolicy", Corridor(), search="explore", **options).learn(16_000)
     assert evaluate_policy(model, make_vec_env(Corridor), 5)[0] == 1
 

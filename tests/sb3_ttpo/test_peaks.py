@@ -6,9 +6,9 @@ from copy import deepcopy
 import numpy as np
 import pytest
 import torch as th
+from sb3_ttpo.snapshots.vec.training import TrainingSnapshots
 
 from sb3_ttpo import TTPO, IdleSearchWarning
-from sb3_ttpo.snapshots.vec.training import TrainingSnapshots
 from sb3_ttpo.strategies.retry import Retry
 from tests.sb3_ttpo.helpers import (
     EAGER,

@@ -7,6 +7,7 @@ from copy import deepcopy
 import gymnasium as gym
 import numpy as np
 import pytest
+from sb3_ttpo.snapshots.vec.training import TrainingSnapshots
 from scipy.stats import ks_2samp
 from stable_baselines3.common.env_util import make_atari_env, make_vec_env
 from stable_baselines3.common.evaluation import evaluate_policy
@@ -14,7 +15,6 @@ from stable_baselines3.common.monitor import load_results
 from stable_baselines3.common.vec_env import VecFrameStack, VecMonitor, VecNormalize
 
 from sb3_ttpo import PAPER_SEARCH, TTPO, IdleSearchWarning
-from sb3_ttpo.snapshots.vec.training import TrainingSnapshots
 from tests.sb3_ttpo.helpers import (
     ACTION_SPACES,
     EAGER,

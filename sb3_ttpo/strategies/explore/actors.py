@@ -6,7 +6,7 @@ import numpy as np
 from gymnasium import spaces
 
 from sb3_ttpo.observations import Observations
-from sb3_ttpo.snapshots.check.probe import ActionSampler
+from sb3_ttpo.sim.verify import ActionSampler
 from sb3_ttpo.strategies.explore.archives import Place, PlaceArchive
 
 MAX_HOLD = 30

@@ -3,7 +3,7 @@
 import numpy as np
 from gymnasium import spaces
 
-from sb3_ttpo.snapshots.check.probe import ActionSampler
+from sb3_ttpo.sim.verify import ActionSampler
 from sb3_ttpo.strategies.base import Examples, Task
 from sb3_ttpo.strategies.explore.features import Survey
 from sb3_ttpo.strategies.explore.paths import Paths

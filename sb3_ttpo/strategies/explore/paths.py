@@ -40,6 +40,16 @@ class Episode(NamedTuple):
         return leaf.beats(Node(self.total_reward, len(self.actions)))
 
 
+def _without_clocks(features: np.ndarray) -> np.ndarray:
+    """Drop the features that only count time. They hide that a path stood still, such as by pushing against a wall.
+
+    Imitating that is a trap for a narrow policy. With discrete actions, keeping one's place may well be the task.
+    """
+    changes = np.diff(features.astype(float), axis=0)
+    is_clock = np.isclose(changes, changes[0], rtol=1e-3, atol=0).all(axis=0)
+    return features if is_clock.all() else features[:, ~is_clock]
+
+
 @dataclass(eq=False)
 class Path:
     """The best way found from one start of an episode."""
@@ -57,7 +67,10 @@ class Path:
     """The steps to imitate. One whose observation comes again later only led in a circle."""
 
     def __post_init__(self) -> None:
-        last_visits = {hash(features_of(take(self.steps.inputs, step)).tobytes()): step for step in range(len(self))}
+        features = np.array([features_of(take(self.steps.inputs, step)) for step in range(len(self))])
+        if self.steps.actions.dtype.kind == "f" and len(self) > 2:
+            features = _without_clocks(features)
+        last_visits = {hash(row.tobytes()): step for step, row in enumerate(features)}
         self.lessons = np.array(sorted(last_visits.values()))
 
     def __len__(self) -> int:

@@ -86,10 +86,6 @@ class Explore(Strategy):
         self.paths.stop_practising(self.paths.with_states())
         self.returns.lose_track()
 
-    def forget_steps(self) -> None:
-        self.best_episode, self.paths = None, Paths(self.returns)
-        self.forget_states()
-
     def __getstate__(self) -> dict[str, Any]:
         # A copy can restore none of the states, and what holds them can't be pickled.
         return vars(self) | {"_explorers": None, "_task": None, "_branches": {}, "_trunks": {}}

@@ -9,7 +9,7 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import DummyVecEnv, VecMonitor, VecNormalize
 
 from sb3_ttpo import SnapshotSubprocVecEnv
-from sb3_ttpo.collect.stepping import make_stepper
+from sb3_ttpo.sim.stepping import make_stepper
 from tests.sb3_ttpo.conftest import IS_OLDEST
 from tests.sb3_ttpo.helpers import OBSERVATION_SPACES, noise_env
 

@@ -1,0 +1,389 @@
+"""One env under the rule: it is restored only while all that it can reach is in its snapshot or unchanged."""
+
+import copy
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from time import perf_counter
+from typing import Any, Protocol
+
+import gymnasium as gym
+
+from sb3_ttpo.sim import io_watch, recorders, replay
+from sb3_ttpo.sim.budget import BRANCH_MEMORY, Credit, Memory
+from sb3_ttpo.sim.errors import NoRoom, SnapshotError
+from sb3_ttpo.sim.hooks import Hook
+from sb3_ttpo.sim.objects import mujoco_state
+from sb3_ttpo.sim.objects.catalogue import TypeCatalogue
+from sb3_ttpo.sim.objects.graph import Survey
+from sb3_ttpo.sim.objects.packages import RL_LIBRARIES, package_of
+from sb3_ttpo.sim.objects.rngs import RngStates, read_rngs, reseed, write_rngs
+from sb3_ttpo.sim.outside import Outside
+from sb3_ttpo.sim.restorer import Restorer, State
+from sb3_ttpo.sim.verify import ActionSampler
+
+# The work of a replayed step. No clock is read, so an env that we don't know must be taken for a slow one.
+LIBRARY_STEP, BOX2D_STEP, UNKNOWN_STEP = 30, 250, 8000
+WATCH_STEPS = 1000  # of an episode that does not end
+
+
+class Process(Protocol):
+    """What an env needs of its `host.Host`."""
+
+    catalogue: TypeCatalogue
+    memory: Memory
+    outside: Outside
+    envs: list[Any]
+    fault: SnapshotError | None
+    is_stale: bool
+    forgives: bool
+
+    def fail(self, fault: SnapshotError) -> None: ...
+    def check(self, snapshot: Any = None) -> bool: ...
+
+
+class _Prevented(BaseException):
+    """Stops a branch before its I/O. It is no `Exception`, so that the env does not catch it."""
+
+
+class EnvSimulator(Restorer):
+    """An env's ordinary stream of episodes is its *trunk*. It waits while the env is in a *branch*.
+
+    Its methods report no fault themselves, but note it in the host.
+    """
+
+    def __init__(self, env: gym.Env, host: Process) -> None:
+        super().__init__(env, host.catalogue, host.memory, host.outside.rngs)
+        self.host, self.credit = host, Credit()
+        self.steps = self.episodes = self.tested_steps = 0
+        self.seconds = 0.0
+        self.trunk: State | None = None
+        self.is_lost = False
+        """Whether it could not return to its trunk, and so must be reset."""
+        self.is_verified = self.is_on_trial = self.is_by_hand = self.was_reset = self.skips_next_reset = False
+        self.is_watched = False
+        """Whether it waits for its replay test."""
+        self.is_library = False
+        """Whether all its code is that of libraries which keep nothing outside an env."""
+        self.is_whole = False
+        """Whether a restore puts back all that a step may read."""
+        self.trusts_replay = self.has_own_methods = self.is_noisy = False  # as the user has declared
+        self.must_replay = self._may_stop = False
+        self.why_replayed: str | None = None
+        self.reset_to: State | None = None
+        """If set, a reset goes back to this state, and so uses up no episode."""
+        self.lacked: str | None = None
+        """``"time"`` or ``"memory"``, if search was held back in this rollout."""
+        self._saves, self._restores, self._spacing, self._work = 64.0, 1.0, 0.0, 0.0
+        self._here: State | None = None  # the latest save, until the env moves
+        self._before_rewind: tuple[RngStates, RngStates] | None = None
+        self._observation: Any = None
+
+    def attach(self) -> None:
+        super().attach()
+        Hook(self.env, "reset", self._on_outermost_reset, self)
+        # A layer that the user vouches for may do I/O. Those inside it are watched again.
+        for outer, layer in zip([None, *self.layers], self.layers, strict=False):
+            for name in ("step", "reset") if self._may_do_io(layer) or self._may_do_io(outer) else ():
+                Hook(layer, name, partial(self._watch_layer, self._may_do_io(layer)), self)
+        self._is_first_trusted = self._may_do_io(recorders.first_stepped_layer(self.layers))
+
+    def _may_do_io(self, layer: Any) -> bool:
+        return self.catalogue.declaration_of(type(layer)).is_trusted or hasattr(type(layer), "on_branch")
+
+    def classify(self, survey: Survey) -> None:
+        """Decide, by what the env holds and what its code names, how it is restored."""
+        code, roles = self.host.outside.code, survey.roles
+        declared = [self.catalogue.declaration_of(cls) for cls in set(map(type, survey.objects.values()))]
+        self.trusts_replay = any(each.replay for each in declared)
+        for obj in [] if self.trusts_replay else roles["external"]:
+            problem = f"`{survey.name(obj)}` is a `{type(obj).__name__}`, which reaches outside the env"
+            self.host.fail(self.refusal(problem, survey.way_to(obj)[0]))
+        self.has_own_methods = has_own_methods = any(each.get_state is not None for each in declared)
+        layers_are_known = all(package_of(type(layer)) in RL_LIBRARIES for layer in self.layers)
+        self.is_library = layers_are_known and not (code.packages or has_own_methods)
+        self.graph.kinds |= mujoco_state.kinds_for(code.names, self.is_library, self.graph.kinds)
+        unreadable = [*roles["opaque"], *roles["iterator"], *(roles["file"] if "close" in code.names else ())]
+        reasons = [
+            *(["it says so"] if self.trusts_replay else []),
+            *(f"`{survey.name(obj)}` is a `{type(obj).__name__}`" for obj in unreadable[:1]),
+            *(f"it uses a `{type(obj).__name__}`" for obj in self.host.outside.snapshot.roles["opaque"][:1]),
+            *([f"it uses `{code.c_code}`"] if code.c_code else []),
+            *(["a copy did not pass the replay test"] if self.must_replay else []),
+        ]
+        self.why_replayed = reasons[0] if reasons else None
+        if (needs_replay := bool(reasons)) != self.needs_replay:
+            self.needs_replay = needs_replay
+            self.log_from(None)
+        self.is_noisy = any(each.noisy for each in declared)
+        self.compares_replays = not self.is_noisy and (needs_replay or not self.is_library)
+        # Steps may read what no restore puts back. Then a replay would differ, and a reset may use something up.
+        has_model = roles["model"] or self.host.outside.snapshot.roles["model"]
+        self.is_whole = not (self.is_noisy or has_own_methods or has_model or any(each.ignore for each in declared))
+        is_quick = self.is_library and math.prod(self.layers[-1].observation_space.shape or ()) < 1000
+        self._step_work = UNKNOWN_STEP if not is_quick else BOX2D_STEP if needs_replay else LIBRARY_STEP
+
+    # Each call of the env.
+
+    def _on_outermost_reset(self, reset: Callable[..., Any], **kwargs: Any) -> Any:
+        if self.reset_to is not None:
+            self.go_to(self.reset_to, rewind_rng=False)
+            return self.any_observation(), {}
+        if self.skips_next_reset:
+            self.skips_next_reset = False
+            return self.any_observation(), {}
+        result, self.was_reset = reset(**kwargs), self.was_reset or not self._is_inside
+        if self._observation is None:
+            self._observation = copy.deepcopy(result[0])
+        return result
+
+    def any_observation(self) -> Any:
+        """For a call that is left out. A restore follows, so no policy acts on it, but a normaliser sees it."""
+        if self._observation is None:
+            self._observation = ActionSampler(self.env.observation_space).draw()
+        return copy.deepcopy(self._observation)
+
+    def _before_reset(self) -> None:
+        self.log_from(None)
+        # A simulator in C is often built at the first reset, and making that call again would build a second one.
+        is_built = self._observation is not None or self.steps or replay.has_box2d_world(self.layers[-1])
+        is_wanted = self.in_branch or self.credit.balance(self.steps) >= 0
+        if self.needs_replay and (is_built or self.trusts_replay) and is_wanted:
+            self.log_from(self.try_snapshot(1.0 if self.trunk is None else BRANCH_MEMORY))
+
+    def _run(self, name: str, method: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> Any:
+        self._here = None
+        if self.is_library:
+            result = super()._run(name, method, args, kwargs) if self.private_rngs else method(*args, **kwargs)
+        elif self.trunk is not None or (self.is_on_trial and not self.is_by_hand):
+            result = self.host.outside.tallies.without_trace(self._run_watched, name, method, args, kwargs)
+        else:
+            result = self._run_watched(name, method, args, kwargs)
+        if name == "step":
+            self.steps += 1
+            if result[2] or result[3]:
+                self.episodes += 1
+                self.skips_next_reset = self.trunk is not None and not self.is_on_trial and not self._may_reset_freely
+        return result
+
+    @property
+    def _may_reset_freely(self) -> bool:
+        return self.is_whole and self.host.fault is None and (self.is_library or not self.needs_replay)
+
+    def _run_watched(self, name: str, method: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> Any:
+        host, may_stop = self.host, (self.trunk is not None or self.is_on_trial) and name != "action_masks"
+        if host.fault is not None:
+            return self._stand_in(name) if may_stop else method(*args, **kwargs)
+        # Before the first restore, what lies outside is compared after most calls.
+        compares = self.is_watched and self.steps > 0 and self.steps % (1 + host.outside.snapshot.work // 50) == 0
+        if compares and host.is_stale:
+            host.outside.accept()
+        iterators = self._iterators() if name == "reset" and self.needs_replay and not self.trusts_replay else []
+        try:
+            self._may_stop = may_stop
+            listener = None if self._is_first_trusted else self._on_io
+            result = io_watch.watched(listener, super()._run, name, method, args, kwargs)
+        except _Prevented:
+            return self._stand_in(name)
+        except Exception as error:
+            if not (may_stop and host.forgives):
+                raise
+            host.fail(self.refusal(f"after a restore, its {name} raised {error!r}"))
+            return self._stand_in(name)
+        if compares and (changed := host.outside.snapshot.first_change()) is not None:
+            host.fail(self.refusal(f"{host.outside.name(changed)} has changed"))
+        if iterators:
+            self._check_renewed(iterators)
+        return result
+
+    def _watch_layer(self, is_trusted: bool, method: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        return io_watch.watched(None if is_trusted or not self._is_inside else self._on_io, method, *args, **kwargs)
+
+    def _on_io(self, event: str) -> None:
+        self.host.fail(self.refusal(f"its step or reset does I/O ({event})"))
+        if self._may_stop and self._can_go_back():
+            raise _Prevented
+
+    def _stand_in(self, name: str) -> Any:
+        """It ends the branch. The fault is raised at the next restore, and the step is never trained on."""
+        return (self.any_observation(), {}) if name == "reset" else (self.any_observation(), 0.0, True, False, {})
+
+    def _iterators(self) -> list[Any]:
+        roles = self.survey().roles
+        return [*roles["iterator"], *roles["file"]]
+
+    def _check_renewed(self, iterators: list[Any]) -> None:
+        survey = self.survey()
+        for obj in (each for each in iterators if id(each) in survey.objects and not getattr(each, "closed", False)):
+            problem = f"`{survey.name(obj)}` is a `{type(obj).__name__}` that no reset starts again"
+            self.host.fail(self.refusal(problem, survey.way_to(obj)[0]))
+
+    # Saving and restoring.
+
+    def is_ready(self, after_watching: bool) -> bool:
+        """Whether the replay test may begin."""
+        has_been_seen = self.is_library or self.episodes > 0 or self.steps >= WATCH_STEPS
+        return self.can_be_saved and (has_been_seen or not after_watching)
+
+    def has_time(self) -> bool:
+        return self.is_verified and self.host.fault is None and self.can_be_saved and self._can_pay("time")
+
+    def can_save(self) -> bool:
+        return self.has_time() and self._can_pay("memory")
+
+    def _can_pay(self, what: str) -> bool:
+        can_pay = self.credit.balance(self.steps) >= 0 if what == "time" else self.memory.share < 0.9
+        self.lacked = self.lacked if can_pay else what
+        return can_pay
+
+    def try_snapshot(self, part_of_memory: float) -> State | None:
+        if not self.host.check():
+            return None
+        started, was_replayed = perf_counter(), self.needs_replay
+        try:
+            state = self.snapshot(part_of_memory)
+        except NoRoom:
+            self.graph.forget()
+            self.lacked = "memory"
+            return None
+        except Exception as error:  # An object that we can't make sense of must not end the training.
+            if not self.host.forgives:
+                raise
+            self.host.fail(self.refusal(f"saving it raised {error!r}"))
+            return None
+        self._work = state.snapshot.work + self.host.outside.snapshot.work
+        self._spend(self._work, started)
+        return state if self.host.check(state.snapshot) and was_replayed == self.needs_replay else None
+
+    def _spend(self, work: float, started: float) -> None:
+        self.credit.spend(work, self.steps)
+        self.seconds += perf_counter() - started
+
+    def save(self, in_full: bool = False) -> State | None:
+        """None if that can't be done now.
+
+        :param in_full: so that a restore needs no replay, if the env can do without one
+        """
+        self._saves += 1
+        if self.host.is_stale:
+            self.host.check()
+        is_logged = self.start is not None
+        if self.needs_replay or (is_logged and not in_full and self.n_calls < self._spacing):
+            state = self.logged_state() if is_logged else None
+        elif self.can_be_saved and (state := self.try_snapshot(1.0 if in_full else BRANCH_MEMORY)) is not None:
+            # With snapshots this far apart, saves and replays cost about the same, and least in all.
+            self._spacing = math.sqrt(2 * self._work / self._step_work * self._saves / self._restores)
+            may_need_log = self._spacing >= 2 or self.memory.used > self.memory.limit / 4
+            self.log_from(state if may_need_log and self.is_whole and self.held_action is None else None)
+        else:
+            state = self.logged_state() if self.start is not None and not self.needs_replay else None
+        self._here = state
+        return state
+
+    def leave_trunk(self) -> bool:
+        """Put the trunk aside, if it is not already. Returns False if that can't be done now."""
+        if self.trunk is None and self.is_verified:
+            self.trunk = self.save(in_full=True)
+            self.set_in_branch(self.trunk is not None)
+        return self.trunk is not None and self.host.check()
+
+    def start_branch(self, state: State | None, rewind_rng: bool) -> bool:
+        """Returns False if that can't be done now.
+
+        :param state: None if it could not be saved
+        :param rewind_rng: meet the random numbers that followed the state, for as long as the branch lasts
+        """
+        is_there = state is self._here and not rewind_rng
+        if state is None or not self.leave_trunk():
+            return False
+        if not is_there:
+            self._restores, self._saves = 0.95 * self._restores + 1, 0.95 * self._saves
+        return is_there or self.go_to(state, rewind_rng)
+
+    def end_branch(self, rewind_rng: bool = False) -> None:
+        """Return to the trunk. After Ctrl-C it can be called again."""
+        if self.trunk is not None:
+            self.is_lost |= not (self.undo_outside() and self.go_to(self.trunk, rewind_rng, lasts=True))
+            self.trunk = None
+        self.skips_next_reset = False
+        if self.in_branch:
+            self.set_in_branch(False)
+
+    def undo_outside(self) -> bool:
+        """Returns whether what lies outside is as it was, now."""
+        if not self.host.check():
+            if not self._can_go_back():
+                return False
+            self.host.outside.snapshot.write(with_rngs=False)
+        return True
+
+    def _can_go_back(self) -> bool:
+        """What lies outside can be written back too, unless another env's steps may have changed it."""
+        is_alone = len(self.host.envs) == 1 or self.is_on_trial
+        return is_alone or self.host.outside.snapshot.first_change() is None
+
+    def go_to(self, state: State, rewind_rng: bool, lasts: bool = False) -> bool:
+        """:param lasts: False undoes the rewind at the next restore, or later steps would get numbers that were used"""
+        started, replayed = perf_counter(), self.replayed_steps
+        self._here, self.skips_next_reset = None, False
+        if self._before_rewind is not None:
+            own, self.private_rngs = self._before_rewind
+            write_rngs(own)
+        self._before_rewind = None
+        if rewind_rng and not lasts:
+            own = [rng for rng in self.own_rngs(state) if not hasattr(rng, "var")]
+            self._before_rewind = read_rngs(own), self.private_rngs
+            if len(state.rngs) == len(self.private_rngs):  # The state may be older than the private streams.
+                self.private_rngs = state.rngs
+        try:
+            self.host.outside.tallies.without_trace(self.restore, state, rewind_rng)
+        except SnapshotError as error:
+            self.host.fail(error)
+            return False
+        steps = self.replayed_steps - replayed + (state.simulator_parts is not None)
+        self._spend(state.snapshot.work + self.host.outside.snapshot.work + self._step_work * steps, started)
+        return True
+
+    def use_private_rngs(self, seed: int | None) -> None:
+        """The policy and other envs draw from a global generator too, so rewinding that would not repeat this env's.
+
+        :param seed: None lets the env draw from everybody's generators again
+        """
+        rngs: Sequence[Any] = [] if seed is None else self.outside_rngs
+        if len(rngs) != len(self.private_rngs):
+            public = read_rngs(rngs)
+            try:
+                reseed(rngs, seed or 0)
+                self.private_rngs = read_rngs(rngs)
+            finally:
+                write_rngs(public)
+
+    def save_by_hand(self) -> State | None:
+        state = self.save(in_full=True)
+        self.raise_unless(state is not None)
+        return state
+
+    def restore_by_hand(self, state: State | None, rewind_rng: bool) -> None:
+        if state is not None and self.host.check():
+            self.go_to(state, rewind_rng, lasts=True)
+        self.raise_unless(state is not None)
+
+    def too_large(self) -> SnapshotError:
+        return SnapshotError(
+            f"A few snapshots of {type(self.layers[-1]).__name__} take more than the {self.memory.limit / 2**20:g} MB "
+            "that this process may use. Raise max_snapshot_megabytes, or make constant arrays read-only."
+        )
+
+    def raise_unless(self, is_saved: bool) -> None:
+        if self.host.fault is not None:
+            raise self.host.fault
+        if not is_saved and self.can_be_saved:
+            raise self.too_large()
+        if not is_saved:
+            why = self.why_replayed or "the emulator has sticky actions"
+            raise SnapshotError(
+                f"{type(self.layers[-1]).__name__} is restored by replay, since {why}. It must be reset before a save."
+            )
+
+    def skip_next_reset(self) -> None:
+        self.skips_next_reset = True

@@ -1,0 +1,102 @@
+"""Bringing an env to a state by making its calls again: from a snapshot, or from before its reset."""
+
+import copy
+import zlib
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+
+from sb3_ttpo.sim.objects.graph import Snapshot, Survey
+from sb3_ttpo.sim.objects.kinds import Attributes
+from sb3_ttpo.sim.objects.packages import package_of
+from sb3_ttpo.sim.objects.rngs import RngStates
+
+SET_RNGS = "set_rngs"
+"""In place of a method's name: the env's own generators were given these states."""
+UNREADABLE = ("opaque", "iterator", "file", "external")
+
+
+class Call(NamedTuple):
+    """Calls link backwards, so a state is a single reference, and branches share their past."""
+
+    before: "Call | None"
+    method: str
+    args: Any
+    kwargs: dict[str, Any]
+    rngs: RngStates
+    """Of the generators outside the env. Others draw from those between its calls."""
+    outcome: int | None
+    share: Any = None
+
+
+def calls_up_to(last: Call | None) -> list[Call]:
+    calls = []
+    while last is not None:
+        calls.append(last)
+        last = last.before
+    return calls[::-1]
+
+
+def copied(args: Any) -> Any:
+    """An env may write to its action."""
+    return [each if isinstance(each, int | np.generic) else copy.copy(each) for each in args]
+
+
+def fingerprint(value: Any) -> int:
+    """A checksum of observations, rewards or masks."""
+    if type(value) is not np.ndarray:
+        if isinstance(value, dict | tuple | list):
+            return hash(tuple(map(fingerprint, value.values() if isinstance(value, dict) else value)))
+        value = np.asarray(value)
+    return zlib.crc32(repr(value.tolist()).encode() if value.dtype.hasobject else value.tobytes())
+
+
+def outcome_of(method: str, result: Any) -> int:
+    """Of all that a learner sees. An info may hold times."""
+    return fingerprint(result if method == "action_masks" else result[:-1])
+
+
+def simulator_parts(survey: Survey) -> dict[int, Any]:
+    """By id, the objects that can't be read, and all that hold one. A reference back to the env doesn't count."""
+    parts, todo = {}, [obj for role in UNREADABLE for obj in survey.roles[role]]  # type: ignore[index]
+    for obj in todo:
+        if obj is not None and id(obj) not in parts:
+            parts[id(obj)] = obj
+            todo += [] if isinstance(obj, gym.Env) else survey.holders[id(obj)]
+    return parts
+
+
+def write_plain_data(snapshot: Snapshot, parts: dict[int, Any]) -> None:
+    """Put back what a reset may depend on, such as a level counter. It will rebuild the simulator's parts itself.
+
+    An old reference to one of those may lead to memory that has been freed.
+    """
+
+    def is_part(value: Any) -> bool:
+        return id(value) in parts and not isinstance(value, gym.Env)
+
+    plain = Snapshot()
+    for kind, obj, state in snapshot:
+        if id(obj) not in parts:
+            plain.records += kind, obj, state
+        elif isinstance(kind, Attributes):
+            now = kind.read(obj)
+            stays = {name for name in {*state, *now} if is_part(state.get(name)) or is_part(now.get(name))}
+            merged = {name: value for name, value in state.items() if name not in stays}
+            plain.records += kind, obj, merged | {name: now[name] for name in stays & now.keys()}
+    plain.write()
+
+
+def has_box2d_world(env: Any) -> bool:
+    """Whether it clears its world as Gymnasium's Box2D envs do."""
+    return hasattr(type(env), "_destroy") and package_of(type(vars(env).get("world"))) == "Box2D"
+
+
+def renew_world(env: Any, destroy: Any) -> None:
+    """A used Box2D world hands out recycled memory in another order, which changes the solver's rounding."""
+    destroy()
+    if (old := env.world).bodyCount == 0:
+        new = env.world = type(old)(gravity=tuple(old.gravity), contactListener=old.contactListener)
+        for setting in ("warmStarting", "continuousPhysics", "subStepping", "autoClearForces"):
+            setattr(new, setting, getattr(old, setting))

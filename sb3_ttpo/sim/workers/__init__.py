@@ -1,0 +1,1 @@
+"""Envs in the workers of a ``SubprocVecEnv``. Their snapshots stay there."""
