@@ -1,11 +1,12 @@
 """Which published envs the default searches. It rewrites the table in docs/snapshots.md.
 
 Each env trains briefly under the default, whose warning shows a fallback, and then under a search that restores often.
-Packages that are not installed are left out.
+Packages that are not installed are left out, and so are envs that PPO can't train here, such as for want of OpenGL.
 """
 
 import argparse
 import os
+import re
 import warnings
 from collections import defaultdict
 from importlib import import_module
@@ -47,7 +48,7 @@ def ids_of(module: str) -> list[str]:
         maker: Any = spec.entry_point
         where = maker if isinstance(maker, str) else getattr(maker, "func", maker).__module__
         if where.startswith(PACKAGES[module][1]):
-            variant = spec.kwargs.get("game") or (name.partition("-")[0] if module == "shimmy" else None)
+            variant = spec.kwargs.get("game") or (re.split("-|_[0-9]", name)[0] if module == "shimmy" else None)
             chosen[where, variant] = name
     return list(chosen.values())
 

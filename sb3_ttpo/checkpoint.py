@@ -7,7 +7,7 @@ from typing import Any
 from sb3_ttpo.observations import Observations
 
 
-@dataclass(eq=False, slots=True)
+@dataclass(eq=False)
 class Checkpoint:
     """A state that a branch can start from, in the env that it came from. Drop the reference to free it."""
 

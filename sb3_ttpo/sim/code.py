@@ -127,7 +127,7 @@ class Code:
             self._todo += obj.__bases__
         if isinstance(obj, BuiltinFunctionType):
             self._todo += [sys.modules.get(str(obj.__module__))]
-        elif (package := package_of(obj)) in KNOWN:
+        elif (package := package_of(obj)) in KNOWN or package.startswith("namedtuple_"):
             self.c_code = self.c_code or (package if package in C_SIMULATORS else None)
             self._note_library(obj)
         elif isinstance(obj, ModuleType) and str(vars(obj).get("__file__")).endswith(tuple(EXTENSION_SUFFIXES)):
@@ -143,6 +143,7 @@ class Code:
     def _note_library(self, obj: Any) -> None:
         """A module may be held as if it were a generator. Anything of torch's may draw, as dropout does."""
         name = obj.__name__ if isinstance(obj, ModuleType) else ""
+        self.names |= {"mj_step2"} if package_of(obj) == "dm_control" else set()  # It steps from the last contacts.
         self.rngs += [PYTHON_RNG] if name == "random" else [NUMPY_RNG] if name in ("numpy", "numpy.random") else []
         self.rngs += (
             torch_rngs() if package_of(obj) == "torch" or getattr(obj, "__name__", "") == "BaseAlgorithm" else []

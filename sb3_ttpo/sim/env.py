@@ -11,12 +11,12 @@ import gymnasium as gym
 
 from sb3_ttpo.sim import io_watch, recorders, replay
 from sb3_ttpo.sim.budget import BRANCH_MEMORY, Credit, Memory
-from sb3_ttpo.sim.errors import NoRoom, SnapshotError
+from sb3_ttpo.sim.errors import REPLAY_REMEDY, NoRoom, SnapshotError
 from sb3_ttpo.sim.hooks import Hook
 from sb3_ttpo.sim.objects import mujoco_state
 from sb3_ttpo.sim.objects.catalogue import TypeCatalogue
 from sb3_ttpo.sim.objects.graph import Survey
-from sb3_ttpo.sim.objects.packages import RL_LIBRARIES, package_of
+from sb3_ttpo.sim.objects.packages import RL_LIBRARIES, is_unknown_c, package_of
 from sb3_ttpo.sim.objects.rngs import RngStates, read_rngs, reseed, write_rngs
 from sb3_ttpo.sim.outside import Outside
 from sb3_ttpo.sim.restorer import Restorer, State
@@ -120,7 +120,8 @@ class EnvSimulator(Restorer):
         # Steps may read what no restore puts back. Then a replay would differ, and a reset may use something up.
         has_model = roles["model"] or self.host.outside.snapshot.roles["model"]
         self.is_whole = not (self.is_noisy or has_own_methods or has_model or any(each.ignore for each in declared))
-        is_quick = self.is_library and math.prod(self.layers[-1].observation_space.shape or ()) < 1000
+        base = self.layers[-1]
+        is_quick = package_of(type(base)) in RL_LIBRARIES and math.prod(base.observation_space.shape or ()) < 1000
         self._step_work = UNKNOWN_STEP if not is_quick else BOX2D_STEP if needs_replay else LIBRARY_STEP
 
     # Each call of the env.
@@ -178,7 +179,7 @@ class EnvSimulator(Restorer):
         compares = self.is_watched and self.steps > 0 and self.steps % (1 + host.outside.snapshot.work // 50) == 0
         if compares and host.is_stale:
             host.outside.accept()
-        iterators = self._iterators() if name == "reset" and self.needs_replay and not self.trusts_replay else []
+        unreadable = self._unreadable() if name == "reset" and self.needs_replay and not self.trusts_replay else []
         try:
             self._may_stop = may_stop
             listener = None if self._is_first_trusted else self._on_io
@@ -191,9 +192,9 @@ class EnvSimulator(Restorer):
             host.fail(self.refusal(f"after a restore, its {name} raised {error!r}"))
             return self._stand_in(name)
         if compares and (changed := host.outside.snapshot.first_change()) is not None:
-            host.fail(self.refusal(f"{host.outside.name(changed)} has changed"))
-        if iterators:
-            self._check_renewed(iterators)
+            host.fail(self.refusal_for(changed))
+        if unreadable:
+            self._check_renewed(unreadable)
         return result
 
     def _watch_layer(self, is_trusted: bool, method: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
@@ -208,14 +209,15 @@ class EnvSimulator(Restorer):
         """It ends the branch. The fault is raised at the next restore, and the step is never trained on."""
         return (self.any_observation(), {}) if name == "reset" else (self.any_observation(), 0.0, True, False, {})
 
-    def _iterators(self) -> list[Any]:
+    def _unreadable(self) -> list[Any]:
+        """A replay brings these back only if the reset makes them anew. Known simulators are cleared in place."""
         roles = self.survey().roles
-        return [*roles["iterator"], *roles["file"]]
+        return [*roles["iterator"], *roles["file"], *filter(is_unknown_c, roles["opaque"])]
 
-    def _check_renewed(self, iterators: list[Any]) -> None:
+    def _check_renewed(self, unreadable: list[Any]) -> None:
         survey = self.survey()
-        for obj in (each for each in iterators if id(each) in survey.objects and not getattr(each, "closed", False)):
-            problem = f"`{survey.name(obj)}` is a `{type(obj).__name__}` that no reset starts again"
+        for obj in (each for each in unreadable if id(each) in survey.objects and not getattr(each, "closed", False)):
+            problem = f"`{survey.name(obj)}` is a `{type(obj).__name__}` that outlives a reset. {REPLAY_REMEDY}"
             self.host.fail(self.refusal(problem, survey.way_to(obj)[0]))
 
     # Saving and restoring.
@@ -341,7 +343,9 @@ class EnvSimulator(Restorer):
             self.host.fail(error)
             return False
         steps = self.replayed_steps - replayed + (state.simulator_parts is not None)
-        self._spend(state.snapshot.work + self.host.outside.snapshot.work + self._step_work * steps, started)
+        # Only the default has promised never to be slower than PPO.
+        step_work = self._step_work if self.host.forgives else min(self._step_work, BOX2D_STEP)
+        self._spend(state.snapshot.work + self.host.outside.snapshot.work + step_work * steps, started)
         return True
 
     def use_private_rngs(self, seed: int | None) -> None:
@@ -367,6 +371,10 @@ class EnvSimulator(Restorer):
         if state is not None and self.host.check():
             self.go_to(state, rewind_rng, lasts=True)
         self.raise_unless(state is not None)
+
+    def refusal_for(self, changed: Any) -> SnapshotError:
+        outside = self.host.outside
+        return self.refusal(f"{outside.name(changed)} has changed", outside.layer_reaching(changed))
 
     def too_large(self) -> SnapshotError:
         return SnapshotError(

@@ -7,6 +7,7 @@ from stable_baselines3.common.utils import set_random_seed
 
 from sb3_ttpo.sim import replay
 from sb3_ttpo.sim.env import EnvSimulator
+from sb3_ttpo.sim.errors import SnapshotError
 from sb3_ttpo.sim.objects.graph import Graph, Snapshot, Survey
 from sb3_ttpo.sim.objects.kinds import Variable
 from sb3_ttpo.sim.objects.rngs import RNG, RngStates, global_rngs, read_rngs, reseed, write_rngs
@@ -67,7 +68,8 @@ class EnvTrial:
         ignored = [
             Variable(vars(obj), name)
             for obj in survey.objects.values()
-            for name in env.catalogue.declaration_of(type(obj)).ignore & getattr(obj, "__dict__", {}).keys()
+            for name in env.catalogue.declaration_of(type(obj)).ignore
+            if name in getattr(obj, "__dict__", ())
         ]
         outside = {id(rng): rng for rng in (*global_rngs(), *env.outside_rngs)}.values()
         self._graph.left_out = {id(layer): layer for layer in env.layers}
@@ -116,10 +118,16 @@ class EnvTrial:
         :param from_reset: the env may never have been reset
         """
         env = self._env
-        counts = env.steps, env.episodes, env.replayed_steps
+        counts, was_replayed = (env.steps, env.episodes, env.replayed_steps), env.needs_replay
         try:
             self.begin()
             report = self._verify(brief, from_reset)
+        except SnapshotError:
+            if was_replayed or not env.needs_replay or env.host.fault is not None:
+                raise
+            self.end()  # A step has made something that can't be copied.
+            env.must_replay = True
+            return self.verify(brief, from_reset=True)
         except Mismatch as mismatch:
             self.end()
             is_noise = env.host.outside.has_unseeded_noise

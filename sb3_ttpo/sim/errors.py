@@ -1,5 +1,7 @@
 """The error and the warning of snapshots, and their wording."""
 
+REPLAY_REMEDY = "If a reset clears all that steps change in it, set `snapshot_replay = True`"
+
 
 class SnapshotError(RuntimeError):
     """An env cannot be put back whole. The message says where, why, and what to do."""

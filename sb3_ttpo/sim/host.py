@@ -84,7 +84,7 @@ class Host:
         if self.is_stale or (snapshot is not None and self._holds_something_new(snapshot)):
             self._look()
         elif snapshot is None and (changed := self.outside.snapshot.first_change()) is not None:
-            self.fail(self.envs[0].refusal(f"{self.outside.name(changed)} has changed"))
+            self.fail(self.envs[0].refusal_for(changed))
         return self.fault is None
 
     def _holds_something_new(self, snapshot: Snapshot) -> bool:

@@ -10,10 +10,11 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 
 from sb3_ttpo.sim.budget import Memory
 from sb3_ttpo.sim.code import Code
+from sb3_ttpo.sim.errors import REPLAY_REMEDY
 from sb3_ttpo.sim.objects.catalogue import TypeCatalogue
 from sb3_ttpo.sim.objects.graph import Graph, Snapshot, Survey
 from sb3_ttpo.sim.objects.kinds import Holder, Variable
-from sb3_ttpo.sim.objects.packages import package_of
+from sb3_ttpo.sim.objects.packages import is_unknown_c, package_of
 from sb3_ttpo.sim.tallies import Tallies
 
 # They write without telling Python's audit hooks.
@@ -33,6 +34,7 @@ class Outside:
         self.tallies = Tallies(catalogue)
         self._roots: list[Any] = []
         self._held: dict[int, Any] = {}
+        self._owners: Sequence[Any] = ()
 
     def find(self, surveys: Sequence[Survey], owners: Sequence[Any], watched: Iterable[Any] = ()) -> None:
         """Find out what lies outside, and take it as it now stands.
@@ -41,7 +43,7 @@ class Outside:
         :param owners: the envs and their wrappers
         :param watched: further objects that must stay as they are
         """
-        catalogue = self._catalogue
+        catalogue, self._owners = self._catalogue, owners
         self._held = {key: obj for survey in surveys for key, obj in survey.objects.items()}
         self._graph.left_out = {id(owner): owner for owner in owners}
         objects = [*owners, *self._held.values()]
@@ -76,18 +78,31 @@ class Outside:
         return {id(obj): obj for _, obj, _ in self.snapshot}
 
     def name(self, obj: Any) -> str:
+        """As the subject of a sentence."""
+        if id(obj) in self._held and not callable(obj):
+            survey = Survey(self._catalogue, self._owners)
+            return f"`{survey.name(obj)}`, which no env has to itself,"
         survey = Survey(self._catalogue, self._roots, self._graph.left_out)
         if id(obj) not in survey.objects:  # It has been replaced too.
             return f"a {type(obj).__name__} outside the env"
-        is_shared = id(survey.way_to(obj)[0]) in self._held and not callable(survey.way_to(obj)[0])
-        where = "which several envs share" if is_shared else "which lies outside the env"
-        return f"`{survey.name(obj)}`, {where},"
+        return f"`{survey.name(obj)}`, which lies outside the env,"
+
+    def layer_reaching(self, obj: Any) -> Any:
+        """The env or wrapper whose own code names the object, if one does."""
+        for layer in self._owners:
+            roots = Code(self._catalogue, [layer], (), self._graph.left_out).roots
+            for each in Survey(self._catalogue, roots, self._graph.left_out).objects.values():
+                if each is obj or (type(each) is type(obj) is Variable and each.name == obj.name):
+                    return layer
+        return None
 
     def why_unsafe(self) -> str | None:
         """What shows, without a step, that the code reaches something which we can neither save nor compare."""
         for role in ("external", "iterator"):
             for obj in self.snapshot.roles[role]:
                 return f"{self.name(obj)} is a `{type(obj).__name__}`, whose state is out of reach"
+        for obj in filter(is_unknown_c, self.snapshot.roles["opaque"]):
+            return f"{self.name(obj)} is a `{type(obj).__name__}`, which can't be read. {REPLAY_REMEDY}"
         for call in sorted(self.code.library_calls & _WRITERS):
             return f"its code writes with `{call}`"
         for thread in threading.enumerate():

@@ -10,12 +10,12 @@ from traceback import walk_tb
 
 import numpy as np
 import pytest
-from sb3_ttpo.sim.hooks import Hook as MethodHook
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import VecMonitor, VecNormalize
 
 from sb3_ttpo import TTPO, IdleSearchWarning
+from sb3_ttpo.sim.hooks import Hook as MethodHook
 from tests.sb3_ttpo.helpers import EAGER, SMALL, Hook, LedgerEnv, assert_same_weights, collect, weights_of
 
 

@@ -95,9 +95,8 @@ def test_siblings_share_their_luck_and_trunks_never_meet_any_twice(source, fast_
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("n_workers", [None, 1])
-def test_so_they_do_in_workers(n_workers):
-    env = SnapshotSubprocVecEnv([partial(Dice, "np.random")] * 2, "fork", n_workers)
+def test_so_they_do_in_workers():
+    env = SnapshotSubprocVecEnv([partial(Dice, "np.random")] * 2, "fork")
     try:
         assert_luck_is_shared_in_pairs_alone(TTPO("MlpPolicy", env, search=Pairs(8), **SMALL))
     finally:
@@ -246,7 +245,7 @@ def test_auto_tries_pairs_ever_more_rarely_where_it_is_not(monkeypatch):
 def test_auto_says_when_it_could_not_measure_pairs(monkeypatch):
     said = []
     monkeypatch.setattr("stable_baselines3.common.logger.Logger.info", lambda _, message: said.append(message))
-    monkeypatch.setattr("sb3_ttpo.snapshots.guard.guard.Guard.can_save", lambda _: False)
+    monkeypatch.setattr("sb3_ttpo.sim.simulator.Simulator.can_save", lambda *_: False)
     choices(dice(skill=0.05), 8)
     assert any(message.endswith("to measure pairs") for message in said)
     assert not any("too little noise" in message for message in said)

@@ -6,9 +6,9 @@ from copy import deepcopy
 import numpy as np
 import pytest
 import torch as th
-from sb3_ttpo.snapshots.vec.training import TrainingSnapshots
 
 from sb3_ttpo import TTPO, IdleSearchWarning
+from sb3_ttpo.sim.simulator import Simulator
 from sb3_ttpo.strategies.retry import Retry
 from tests.sb3_ttpo.helpers import (
     EAGER,
@@ -41,13 +41,13 @@ def test_every_branch_leaves_from_the_peak_of_the_critics_value():
 
 def test_only_states_that_may_be_a_peak_are_saved(monkeypatch):
     model = peak_seeker([1, 0, 3, 3, 9, 5, 0, 0], n_steps=256).learn(1)  # past the env's self-check
-    times, save = set(), TrainingSnapshots.save_point
+    times, save = set(), Simulator.save
 
-    def noting_save(self, index, in_full):
+    def noting_save(self, index, in_full=False):
         times.add(int(model.env.envs[index].unwrapped.state[1]))
         return save(self, index, in_full)
 
-    monkeypatch.setattr(TrainingSnapshots, "save_point", noting_save)
+    monkeypatch.setattr(Simulator, "save", noting_save)
     model.learn(256)
     assert times == {0, 2, 4}
 

@@ -7,7 +7,6 @@ from copy import deepcopy
 import gymnasium as gym
 import numpy as np
 import pytest
-from sb3_ttpo.snapshots.vec.training import TrainingSnapshots
 from scipy.stats import ks_2samp
 from stable_baselines3.common.env_util import make_atari_env, make_vec_env
 from stable_baselines3.common.evaluation import evaluate_policy
@@ -15,6 +14,7 @@ from stable_baselines3.common.monitor import load_results
 from stable_baselines3.common.vec_env import VecFrameStack, VecMonitor, VecNormalize
 
 from sb3_ttpo import PAPER_SEARCH, TTPO, IdleSearchWarning
+from sb3_ttpo.sim.simulator import Simulator
 from tests.sb3_ttpo.helpers import (
     ACTION_SPACES,
     EAGER,
@@ -212,9 +212,9 @@ def test_snapshots_are_freed_once_they_cannot_be_chosen(monkeypatch):
         alive.add(snapshot := save(self, *args))
         return snapshot
 
-    alive, counts, save = weakref.WeakSet(), [], TrainingSnapshots.save_point
+    alive, counts, save = weakref.WeakSet(), [], Simulator.save
     model = TTPO("MlpPolicy", LedgerEnv(), **SMALL | EAGER | {"n_steps": 256, "max_searches": 1}).learn(1)
-    monkeypatch.setattr(TrainingSnapshots, "save_point", noting_save)
+    monkeypatch.setattr(Simulator, "save", noting_save)
     gc.disable()
     try:
         model.learn(512, Hook(lambda _: counts.append(len(alive))))

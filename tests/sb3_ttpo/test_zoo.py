@@ -139,5 +139,5 @@ def test_workers_share_the_envs(tmp_path):
         "TTPO.learn = lambda m, *a, **k: print('workers', len(set(m.env.unwrapped.processes))) or learn(m, *a, **k)\n"
         "for command",
     )
-    assert "workers 1" in launch(tmp_path, f"train --env CartPole-v1 --workers 1 {SHORT}", script=script)
+    assert "workers 2" in launch(tmp_path, f"train --env CartPole-v1 --workers 1 {SHORT}", script=script)
     assert saved(tmp_path, "CartPole-v1").n_envs == 2

@@ -16,6 +16,7 @@ import uuid
 import weakref
 from array import array
 from collections.abc import Iterator, Mapping
+from contextvars import ContextVar
 from operator import attrgetter
 from typing import Any
 
@@ -42,6 +43,7 @@ _NOT_STATE = {
     *("torch.dtype", "pandas.Index", "pandas.NAType", "pandas.Period", "numba.Dispatcher", "ale_py.ALEState"),
     *("numpy._ArrayFunctionDispatcher", "jax.Array", "jaxlib.ArrayImpl", "jaxlib.PjitFunction", "sb3_ttpo.Checkpoint"),
     *("sb3_ttpo.State", "numpy.NpzFile", "zipfile.ZipFile", "mmap.mmap", "_thread.lock", "_thread.RLock"),
+    *("dm_control.StructIndexer", "dm_control.FieldIndexer", "dm_control.ElementSpec", "dm_control.AttributeSpec"),
     *("typing._Final", "typing.TypeVar", "_abc._abc_data", "collections._tuplegetter", "_collections._tuplegetter"),
 }
 _WINDOWS = {
@@ -99,6 +101,31 @@ class _RunningEpisode(Kind):
         obj.rewards = state[0][: state[1]]
 
 
+class _CompiledFunction(Kind):
+    def role(self, obj: Any) -> kinds.Role | None:
+        return None if package_of(obj) in KNOWN else "opaque"
+
+
+class _ContextValue(Kind):
+    def read(self, obj: Any) -> Any:
+        return [obj.get(None)]
+
+    parts = read
+
+    def matches(self, obj: Any, state: Any) -> bool:
+        return kinds.same_items(self.read(obj), state)
+
+    def write(self, obj: Any, state: Any) -> None:
+        obj.set(*state)
+
+
+def _referent(proxy: Any) -> list[Any]:
+    try:
+        return [proxy.__init__.__self__]
+    except ReferenceError:
+        return []
+
+
 def _function_parts(function: Any) -> list[Any]:
     return [*(function.__closure__ or ()), function.__defaults__, function.__kwdefaults__, vars(function)]
 
@@ -123,6 +150,8 @@ _BY_TYPE: list[tuple[Any, Kind]] = [
     (Hook, Holder(lambda obj: [obj.shadowed])),
     (memoryview, Holder(lambda obj: [obj.obj])),
     (weakref.ref, Holder(lambda obj: [obj()])),
+    (weakref.ProxyTypes, Holder(_referent)),
+    (ContextVar, _ContextValue()),
     ((types.MappingProxyType, type({}.keys()), type({}.values()), type({}.items())), Holder(gc.get_referents)),
     ((bytearray, array), _SLICES),
     ((io.StringIO, io.BytesIO), Value(lambda obj: (obj.getvalue(), obj.tell()), _rewrite, sys.getsizeof)),
@@ -179,6 +208,8 @@ class TypeCatalogue:
             return None
         if declaration.get_state is not None:
             return Declared(self, declaration.get_state, declaration.set_state)
+        if cls.__name__ in ("cython_function_or_method", "fused_cython_function"):
+            return _CompiledFunction()
         if "gymnasium.Env" not in names:
             if _is_window(cls):
                 return None

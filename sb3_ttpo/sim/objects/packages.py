@@ -13,7 +13,7 @@ RL_LIBRARIES = words("gymnasium ale_py stable_baselines3 sb3_contrib rl_zoo3 sb3
 """Their envs and wrappers keep nothing outside themselves, and our tests cover them."""
 CALCULATORS = words(
     "numpy scipy pandas pyarrow torch jax jaxlib numba sklearn sympy networkx shapely cv2 PIL pygame mujoco yaml lxml "
-    "tree dateutil pytz typing_extensions gym"
+    "tree dateutil pytz typing_extensions gym dm_control dm_env pytest _pytest"
 )
 """Their functions keep no state between calls, other than a random generator."""
 DISPLAYS = words(
@@ -37,3 +37,8 @@ def package_of(obj: Any) -> str:
     """The top-level package of a module, a class or a function."""
     name = obj.__name__ if isinstance(obj, ModuleType) else getattr(obj, "__module__", "")  # SWIG's types have none.
     return str(name).partition(".")[0]
+
+
+def is_unknown_c(obj: Any) -> bool:
+    """Whether an object that can't be read is of none of the simulators that we know."""
+    return C_SIMULATORS.isdisjoint(map(package_of, type(obj).__mro__))

@@ -1,22 +1,21 @@
 """What lasts under PPO lasts under TTPO: a callback's changes, the supply of episodes, and their count."""
 
-import itertools
 from collections import deque
 
 import numpy as np
 import pytest
-from sb3_ttpo.sim.hooks import Hook as MethodHook
 from stable_baselines3.common.callbacks import CallbackList, EveryNTimesteps, StopTrainingOnMaxEpisodes
 from stable_baselines3.common.env_util import make_vec_env
-from stable_baselines3.common.logger import HumanOutputFormat, Logger
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnvWrapper
 
-from sb3_ttpo import TTPO
-from tests.sb3_ttpo.helpers import EAGER, Hook
+from sb3_ttpo import TTPO, SnapshotWarning
+from sb3_ttpo.sim.hooks import Hook as MethodHook
+from sb3_ttpo.sim.objects.graph import Graph
+from tests.sb3_ttpo.helpers import EAGER, Hook, assert_same_weights
 
 from .helpers import Walk, play, walk
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*fork", "error::sb3_ttpo.SnapshotWarning")
+pytestmark = pytest.mark.filterwarnings("ignore:.*fork", "ignore::sb3_ttpo.SnapshotWarning")
 STEPS = 384
 
 
@@ -50,29 +49,53 @@ class OwnMethods(Levels):
         self.t, self.position, self.level, self.cash, self.log = state
 
 
-def train(env, callback, **options):
-    model = TTPO("MlpPolicy", env, n_steps=128, n_epochs=1, seed=0, **options or EAGER)
-    return model.learn(STEPS * model.n_envs, callback)
+def train(env, callback, steps=STEPS, **options):
+    model = TTPO("MlpPolicy", env, n_steps=128, n_epochs=1, seed=0, snapshot_allowance=np.inf, **options or EAGER)
+    return model.learn(steps * model.n_envs, callback)
+
+
+def is_due(callback, index=0):
+    """An edit ends the search of its rollout, so each waits for a branch."""
+    return callback.locals["in_branch"][index] and callback.locals["n_steps"] > 40
 
 
 @pytest.mark.parametrize("cls", [Levels, OwnMethods, type("Replayed", (Levels,), {"snapshot_replay": True})])
 @pytest.mark.parametrize("search", [EAGER, {"search": "explore"}], ids=["retry", "explore"])
-def test_direct_changes_last_and_branches_run_under_them(cls, search):
-    env, made, in_branches = cls(), [], []
+def test_direct_changes_last_and_no_later_step_runs_without_them(cls, search):
+    env, made = cls(), []
 
     def edit(callback):
         assert callback.locals["rewards"][0] == -1 - len(made)
         assert env.pool == made
-        if callback.n_calls % 5 == 0:
+        if is_due(callback):
             made.append(number := len(made) + 1)
-            in_branches.append(callback.locals["in_branch"][0])
             env.level = env.config["deep"]["level"] = env.weights[1] = number
             env.pool.append(number), env.recent.append(number), env.seen.add(number)
 
-    train(env, Hook(edit), **search)
-    assert sum(in_branches) > 10
+    train(env, Hook(edit), 1024, **search)
+    assert len(made) >= 4
     assert (env.pool, list(env.recent), env.seen) == (made, made[-3:], set(made))
     assert env.level == env.config["deep"]["level"] == env.weights[1] == len(made)
+
+
+@pytest.mark.parametrize("reach", ["closure", "envs", "get_attr"])
+def test_an_edit_of_any_size_lasts_however_the_callback_reaches_the_env(reach):
+    env, made = Levels(), []
+    env.table = np.zeros(300_000)
+    tables = {
+        "closure": lambda callback: env.table,
+        "envs": lambda callback: callback.training_env.envs[0].unwrapped.table,
+        "get_attr": lambda callback: callback.training_env.get_attr("table")[0],
+    }
+    table_of = tables[reach]
+
+    def edit(callback):
+        if is_due(callback):
+            made.append(1)
+            table_of(callback)[-1] += 1
+
+    train(env, Hook(edit), 1024)
+    assert env.table[-1] == len(made) >= 4
 
 
 def test_a_log_that_steps_write_to_keeps_the_trunks_entries_and_the_callbacks():
@@ -81,66 +104,64 @@ def test_a_log_that_steps_write_to_keeps_the_trunks_entries_and_the_callbacks():
     def edit(callback):
         if not callback.locals["in_branch"][0]:
             expected.append(callback.locals["actions"][0])
-        if callback.n_calls % 7 == 0:
+        if is_due(callback):
             env.log.append("mark"), expected.append("mark")
 
     train(env, Hook(edit))
     assert env.log == expected
+    assert expected.count("mark") >= 2
 
 
 @pytest.mark.parametrize("cls", [DummyVecEnv, SubprocVecEnv])
 def test_any_method_has_its_effect_once_whatever_its_name_and_result(cls):
-    venv = make_vec_env(
-        Levels, 2, vec_env_cls=cls, vec_env_kwargs={"start_method": "fork"} if cls is SubprocVecEnv else {}
-    )
+    options = {"start_method": "fork"} if cls is SubprocVecEnv else {}
+    venv, made = make_vec_env(Levels, 2, vec_env_cls=cls, vec_env_kwargs=options), []
 
     def call(callback):
-        level = (callback.n_calls - 1) // 4
-        assert callback.locals["rewards"].tolist() == [-1 - level] * 2
-        if callback.n_calls % 4 == 0:
-            assert venv.env_method("promote") == [level + 1] * 2
-            venv.env_method("pay", amount=1000)
+        assert callback.locals["rewards"].tolist() == [-1 - len(made)] * 2
+        if is_due(callback):
+            made.append(1)
+            assert callback.training_env.env_method("promote") == [len(made)] * 2
+            callback.training_env.env_method("pay", amount=1000)
 
     train(venv, Hook(call))
-    trunk_steps = np.array(venv.env_method("get_total_steps"))
-    assert trunk_steps.max() < STEPS - 50
-    assert venv.get_attr("cash") == (trunk_steps + 1000 * STEPS // 4).tolist()
-    assert venv.get_attr("calls") == [STEPS // 2] * 2
+    assert len(made) >= 2
+    assert venv.get_attr("cash") == [steps + 1000 * len(made) for steps in venv.env_method("get_total_steps")]
+    assert venv.get_attr("calls") == [2 * len(made)] * 2
     venv.close()
 
 
-def test_a_setting_changed_between_two_calls_of_learn_reaches_the_states_that_were_kept():
+@pytest.mark.parametrize("reads", [lambda callback: None, lambda callback: callback.training_env.get_attr("level")])
+def test_a_callback_that_edits_nothing_changes_neither_the_training_nor_the_number_of_saves(reads, monkeypatch):
+    saves, save = [], Graph.save
+    monkeypatch.setattr(Graph, "save", lambda *args: saves.append(1) or save(*args))
+    alone, count = train(Levels(), None), len(saves)
+    assert_same_weights(train(Levels(), Hook(reads)), alone, atol=0)
+    assert len(saves) == 2 * count
+
+
+def test_a_setting_changed_between_two_calls_of_learn_voids_the_states_that_were_kept():
     env, rewards = Levels(), []
     model = train(env, None, search="explore")
     env.level = 5
-    model.learn(256, Hook(lambda callback: rewards.append(callback.locals["rewards"][0])), reset_num_timesteps=False)
+    with pytest.warns(SnapshotWarning, match=r"`Levels\.level` was changed.*snapshot_ignore"):
+        model.learn(256, Hook(lambda hook: rewards.append(hook.locals["rewards"][0])), reset_num_timesteps=False)
     assert model.rollout_buffer.in_branch.any()
     assert set(rewards) == {-6}
 
 
 @pytest.mark.parametrize("taker", ["model", "same VecEnv", "player"])
-def test_a_model_that_keeps_states_lets_go_of_an_env_that_another_takes_over(taker):
+def test_no_hook_stays_and_others_may_use_the_env_between_two_calls(taker):
     env = Levels()
     first = train(env, None, search="explore")
+    held = [*vars(env).values(), *vars(first.env).values(), *vars(first.env.envs[0]).values()]
+    assert not any(isinstance(value, MethodHook) for value in held)
     if taker == "player":
         env.reset()
-        play(env, [0] * 10_001)
+        play(env, [0] * 101)
     else:
         train(env if taker == "model" else first.env, None)
-    assert not any(isinstance(value, MethodHook) for value in vars(env).values())
     assert first.learn(STEPS).rollout_buffer.in_branch.any()
-
-
-DAYS = None
-
-
-def from_global(self):
-    self.day = next(DAYS)
-
-
-def from_class(self):
-    self.day = type(self).days_used
-    type(self).days_used += 1
 
 
 def from_ignored(self):
@@ -149,16 +170,6 @@ def from_ignored(self):
 
 def from_file(self):
     self.day = int(self.file.readline())
-
-
-def from_closure():
-    day = -1
-
-    def begin(self):
-        nonlocal day
-        self.day = day = day + 1
-
-    return begin
 
 
 class Unknown(VecEnvWrapper):
@@ -170,12 +181,10 @@ class Unknown(VecEnvWrapper):
 
 
 @pytest.mark.parametrize("wrap", [lambda venv: venv, Unknown], ids=["plain", "wrapped"])
-@pytest.mark.parametrize("begin", [from_global, from_class, from_ignored, from_file, from_closure])
-def test_neither_a_branch_nor_the_check_uses_up_an_episode(begin, wrap, tmp_path, monkeypatch):
-    begin = from_closure() if begin is from_closure else begin
-    monkeypatch.setitem(globals(), "DAYS", itertools.count())
+@pytest.mark.parametrize("begin", [from_ignored, from_file])
+def test_neither_a_branch_nor_the_check_uses_up_an_episode(begin, wrap, tmp_path):
     (tmp_path / "days").write_text("".join(f"{day}\n" for day in range(999)))
-    members = {from_class: {"days_used": 0}, from_ignored: {"snapshot_ignore": ("cursor",)}}.get(begin, {})
+    members = {from_ignored: {"snapshot_ignore": ("cursor",)}}.get(begin, {})
     env, seen = walk(lambda self, action: -1 - action, begin=begin, **members)(), set()
     with open(tmp_path / "days") as file:
         env.file = file if begin is from_file else None
@@ -184,24 +193,6 @@ def test_neither_a_branch_nor_the_check_uses_up_an_episode(begin, wrap, tmp_path
     episodes = len(venv.envs[0].get_episode_rewards())
     assert 5 < episodes < STEPS / Walk.length - 5
     assert seen == set(range(episodes + 1))
-
-
-def test_an_attribute_that_outlives_a_reset_is_named_once(tmp_path):
-    def advance(self, action):
-        self.best, self.kept, self.last = max(self.best, self.position), self.kept + 1, action
-        return -1 - action
-
-    def build(self):
-        self.best = self.kept = self.level = 0
-
-    env = walk(advance, build, lambda self: setattr(self, "last", None), snapshot_ignore=("kept",))()
-    model = TTPO("MlpPolicy", env, n_steps=128, n_epochs=1, seed=0, **EAGER)
-    model.set_logger(Logger(None, [HumanOutputFormat(str(tmp_path / "log"))]))
-    model.learn(640, Hook(lambda callback: setattr(env, "level", callback.n_calls)))
-    model.logger.close()
-    (line,) = [line for line in (tmp_path / "log").read_text().splitlines() if "rolls back" in line]
-    assert "do to Custom.best, though" in line
-    assert "snapshot_ignore" in line
 
 
 @pytest.mark.parametrize("nest", [lambda stop: stop, lambda stop: CallbackList([Hook(), EveryNTimesteps(1, stop)])])

@@ -79,15 +79,10 @@ def test_own_methods_cannot_rewind_the_stream_in_training():
 
 
 def test_incomplete_methods_are_refused():
-    def forgets_position(env, state):
-        set_script(env, state | {"position": env.position})
-
-    with pytest.raises(SnapshotError, match="another state than the one that was just set"):
-        check_snapshots(with_methods(set_=forgets_position)())
     without_notes = with_methods(
         lambda e: get_script(e) | {"notes": 0}, lambda e, s: set_script(e, s | {"notes": e.notes})
     )
-    with pytest.raises(SnapshotError, match=r"Own\.notes` \(missed by its two methods"):
+    with pytest.raises(SnapshotError, match="Its two methods may miss some state"):
         check_snapshots(without_notes())
     with pytest.raises(TypeError, match="but not `set_snapshot_state`"):
         check_snapshots(with_methods(set_=None)())

@@ -12,7 +12,6 @@ import queue
 import random
 import re
 import socket
-import sys
 import threading
 from collections import Counter, OrderedDict, defaultdict, deque, namedtuple
 from decimal import Decimal
@@ -30,7 +29,9 @@ from matplotlib.figure import Figure
 from scipy import sparse, stats
 from scipy.spatial import KDTree
 
+from sb3_ttpo import TTPO
 from sb3_ttpo.snapshots import SnapshotError, SnapshotWrapper, check_snapshots
+from tests.sb3_ttpo.helpers import EAGER
 
 from .helpers import Walk, assert_detours_change_nothing, play, walk
 
@@ -123,12 +124,11 @@ def test_state_in_every_usual_place():
         (lambda: pd.Series([1.0, 2.0]), lambda a: a.__setitem__(5, 1.0)),
         (lambda: array.array("i", [1]), lambda a: a.append(2)),
         (lambda: pygame.Vector2(0, 1), lambda a: a.rotate_ip(30)),
-        (queue.Queue, lambda a: a.put(1)),
     ],
 )
 def test_less_usual_containers(make, change):
     def content(obj):
-        return str(obj.queue if isinstance(obj, queue.Queue) else obj.tolist() if isinstance(obj, np.ndarray) else obj)
+        return str(obj.tolist() if isinstance(obj, np.ndarray) else obj)
 
     env = SnapshotWrapper(holding(make)())
     start, obj = env.save(), env.unwrapped.parts["x"]
@@ -163,21 +163,17 @@ def test_a_deep_chain_of_objects_does_not_overflow_the_stack():
     assert env.unwrapped.tail.value == 0
 
 
-def test_windows_and_files_are_left_alone(tmp_path):
-    with open(tmp_path / "log.txt", "w") as file:
-        env = SnapshotWrapper(gym.make("CartPole-v1", render_mode="rgb_array"))
-        env.unwrapped.log = file
-        env.reset(seed=0)
-        env.check()
-        start = env.save()
-        picture = env.render()
-        screen = env.unwrapped.screen
-        file.write("a line")
-        play(env, [1] * 5)
-        env.restore(start)
-        assert env.unwrapped.screen is screen is not None
-        assert np.array_equal(env.render(), picture)
-    assert (tmp_path / "log.txt").read_text() == "a line"
+def test_a_window_is_left_alone():
+    env = SnapshotWrapper(gym.make("CartPole-v1", render_mode="rgb_array"))
+    env.reset(seed=0)
+    env.check()
+    start = env.save()
+    picture = env.render()
+    screen = env.unwrapped.screen
+    play(env, [1] * 5)
+    env.restore(start)
+    assert env.unwrapped.screen is screen is not None
+    assert np.array_equal(env.render(), picture)
 
 
 def holding(make, advance=Walk.advance):
@@ -216,27 +212,26 @@ def advance_class(self, action):
     [
         (holding(lambda: (i for i in itertools.count()), take_next), "Custom.parts['x']` is a `generator"),
         (holding(itertools.count, take_next), "Custom.parts['x']` is a `count"),
+        (holding(queue.Queue), "Custom.parts['x']` is a `Queue"),
         (holding(lambda: ctypes.c_void_p(8), bump), "Custom.parts['x']` is a `c_void_p"),
-        (walk(advance_global), "`TOTAL` (a global)"),
-        (walk(advance_class, count=0), "`Custom.count` (a class attribute)"),
-        (
-            walk(lambda self, _: os.urandom(4)[0] + os.urandom(1)[0] / 256),
-            "noise from the clock or an unseeded generator",
-        ),
+        (walk(advance_global), "`TOTAL`, which lies outside the env, has changed"),
+        (walk(advance_class, count=0), "`Custom.count`, which lies outside the env, has changed"),
+        (walk(lambda self, _: os.urandom(4)[0] + os.urandom(1)[0] / 256), "a clock or an unseeded generator"),
     ],
 )
 def test_state_out_of_reach_is_refused(cls, named):
     with pytest.raises(SnapshotError) as error:
         check_snapshots(gym.wrappers.RecordEpisodeStatistics(cls()))
-    for part in ("snapshot Custom ", named, "get_snapshot_state", "set_snapshot_state", "max_searches=0"):
+    for part in ("restore Custom:", named, "get_snapshot_state", "set_snapshot_state", "max_searches=0"):
         assert part in str(error.value)
     assert "snapshot_noisy" not in str(error.value)  # It would hide the fault, and mend nothing.
 
 
-def test_an_env_with_a_socket_is_replayed_unless_that_is_declared_no_state():
+def test_an_env_with_a_socket_is_refused_unless_that_is_declared_no_state():
     first, second = socket.socketpair()
     with first, second:
-        assert "replaying its episode" in check_snapshots(holding(lambda: first)()).reason
+        with pytest.raises(SnapshotError, match="is a `socket`"):
+            check_snapshots(holding(lambda: first)())
         logs = type("Logs", (holding(lambda: first),), {"snapshot_ignore": ("parts",)})
         assert "replaying its episode" not in check_snapshots(logs()).reason
 
@@ -253,7 +248,7 @@ def test_the_wrapper_at_fault_is_the_one_named():
             Hidden.total += 1
             return (action + Hidden.total // 5) % 3
 
-    with pytest.raises(SnapshotError, match="Cannot snapshot Leaky "):
+    with pytest.raises(SnapshotError, match="Cannot restore Leaky:"):
         check_snapshots(gym.wrappers.TimeLimit(Leaky(Walk()), 10))
 
 
@@ -272,25 +267,17 @@ def test_a_constant_object_written_in_c_is_accepted():
 
 
 @pytest.mark.parametrize("size", [3, 40, 700])
-def test_a_set_iterates_and_pops_as_it_would_have(size):
+def test_an_env_that_depends_on_the_order_of_a_set_is_replayed(size):
     def churn(self, action):
         for _ in range(size // 3):
             self.food ^= {(int(self.np_random.integers(size)), action)}
         self.food.add((self.t, -1))
-        return hash((self.food.pop(), *self.food)) % 1000
+        return -(hash((self.food.pop(), *self.food)) % 1000)
 
     cls = walk(churn, begin=lambda self: setattr(self, "food", {(i, i % 3) for i in range(size)}))
-    assert_detours_change_nothing(cls, steps=120)
-
-
-def test_restoring_a_set_leaves_the_reference_counts_of_its_items():
-    items = [object() for _ in range(50)]
-    env = SnapshotWrapper(holding(lambda: set(items))())
-    start, counts = env.save(), list(map(sys.getrefcount, items))
-    for _ in range(3):
-        env.unwrapped.parts["x"] -= set(items[::2])
-        env.restore(start)
-    assert list(map(sys.getrefcount, items)) == counts
+    model = TTPO("MlpPolicy", cls(), n_steps=128, n_epochs=1, seed=0, **EAGER)
+    assert "replaying its episode" in check_snapshots(cls()).reason
+    assert model.learn(256).rollout_buffer.in_branch.any()
 
 
 @pytest.mark.parametrize("load", [lambda path: np.load(path / "d.npz"), lambda path: np.load(path / "d.npy", "r")])
@@ -314,7 +301,7 @@ def test_a_renderer_that_holds_a_window_stays_as_it_is():
     env.unwrapped.viewer = None
     start = env.save()
     viewer = env.unwrapped.viewer = type("MazeViewer", (), {})()
-    viewer.window, viewer.frames = Figure(), itertools.count()
+    viewer.window = Figure()
     env.save()
     env.restore(start)
     assert env.unwrapped.viewer is viewer

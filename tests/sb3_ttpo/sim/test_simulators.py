@@ -1,6 +1,5 @@
 """Real simulators: a restore followed by the same actions is bit-identical to a twin that was never restored."""
 
-import copy
 import runpy
 from functools import partial
 
@@ -14,6 +13,7 @@ from gymnasium.envs.registration import load_env_creator
 from stable_baselines3.common.env_util import make_atari_env, make_vec_env
 from stable_baselines3.common.vec_env import VecFrameStack, VecTransposeImage
 
+from sb3_ttpo.sim.restorer import layers_of
 from sb3_ttpo.snapshots import SnapshotError, SnapshotWrapper, VecSnapshot, check_snapshots
 
 from .helpers import actions_for, assert_detours_change_nothing, assert_vec_detours_change_nothing, play
@@ -205,7 +205,6 @@ def test_a_box2d_branch_with_new_noise_can_itself_be_restored():
     fork, first = env.save(), play(env, fire)
     env.restore(fork, rewind_rng=False)
     assert play(env, fire) != first
-    env.unwrapped.enable_wind, env.unwrapped.wind_idx, env.unwrapped.torque_idx = True, 5, 7  # as a callback might
     play(env, fire)
     in_branch, expected = env.save(), play(env, fire)
     env.reset()
@@ -214,7 +213,7 @@ def test_a_box2d_branch_with_new_noise_can_itself_be_restored():
     assert env.replayed_steps == 10 + 30
 
 
-def test_box2d_needs_one_reset_and_then_no_more():
+def test_box2d_needs_a_reset_and_keeps_no_hook():
     venv = make_vec_env("LunarLander-v3", seed=0)
     venv.reset()
     with VecSnapshot(venv) as snapshots:
@@ -225,8 +224,7 @@ def test_box2d_needs_one_reset_and_then_no_more():
         snapshots.check()
         assert snapshots.replayed_steps == 0
     venv.step(np.array([1]))
-    assert not VecSnapshot(venv).needs_reset
-    assert "step" not in vars(copy.deepcopy(venv).envs[0].unwrapped)
+    assert not any({"step", "reset", "_destroy"} & vars(each).keys() for each in layers_of(venv.envs[0]))
 
 
 def test_a_replay_that_goes_astray_is_caught_at_the_restore():

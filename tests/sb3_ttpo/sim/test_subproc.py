@@ -3,14 +3,13 @@
 import os
 import signal
 import time
-from functools import partial
 
 import numpy as np
 import pytest
-from sb3_ttpo.sim.workers import pipes
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import SubprocVecEnv, VecFrameStack
 
+from sb3_ttpo.sim.workers import pipes
 from sb3_ttpo.snapshots import (
     SnapshotError,
     SnapshotSubprocVecEnv,
@@ -97,7 +96,7 @@ def test_saving_and_freeing_send_no_message_of_their_own(workers):
             kept = [*kept[-2:], snapshots.save(0)]
             venv.step(ONES)
         assert sent == ["step"] * 20
-        assert venv.remotes[0].ask("count") == 3
+        assert snapshots._stack.hosts[0].request("kept.__len__") == 3
     assert venv.remotes[0] is connection
 
 

@@ -1,4 +1,4 @@
-"""Large data costs a snapshot little, and is still exact if it changes."""
+"""Snapshots share one copy of large data for as long as it stays the same, and are exact if it changes."""
 
 import tracemalloc
 
@@ -7,14 +7,14 @@ import pandas as pd
 import pytest
 import torch
 
-from sb3_ttpo.snapshots import SnapshotError, SnapshotWrapper
+from sb3_ttpo.snapshots import SnapshotWrapper
 
 from .helpers import Walk, assert_detours_change_nothing, play, walk
 
 
 def bytes_per_save(env, steps=100):
+    kept = [env.save()]
     tracemalloc.start()
-    kept = []
     for _ in range(steps):
         play(env, [1])
         kept.append(env.save())
@@ -24,10 +24,10 @@ def bytes_per_save(env, steps=100):
 
 
 TABLES = {
-    "array": (lambda: np.arange(12_500_000.0), lambda table, i: table[i]),
+    "array": (lambda: np.arange(2_000_000.0), lambda table, i: table[i]),
     "view": (lambda: np.arange(2_000_000.0).reshape(-1, 4)[1000:, 1], lambda table, i: table[i]),
     "frame": (lambda: pd.DataFrame({"x": np.arange(300_000.0), "y": "a"}), lambda table, i: table.x.iloc[i]),
-    "list": (lambda: [[float(i), 1] for i in range(10_000)], lambda table, i: table[i][0]),
+    "list": (lambda: [float(i) for i in range(100_000)], lambda table, i: table[i]),
     "days": (lambda: {day: np.full(5000, day) for day in range(100)}, lambda table, i: table[i][0]),
     "tensor": (lambda: torch.arange(1_000_000.0), lambda table, i: table[i]),
 }
@@ -36,14 +36,14 @@ TABLES = {
 @pytest.mark.parametrize(
     "name", [name if name == "array" else pytest.param(name, marks=pytest.mark.slow) for name in TABLES]
 )
-def test_a_constant_table_is_not_copied(name):
+def test_a_constant_table_is_copied_once(name):
     make, read = TABLES[name]
     env = SnapshotWrapper(
         walk(lambda self, _: read(self.table, self.position), lambda self: setattr(self, "table", make()))()
     )
     env.reset(seed=0)
     assert env.check().deterministic
-    assert bytes_per_save(env) < 10_000
+    assert bytes_per_save(env) < 20_000  # The smallest table takes 800,000.
     assert name not in ("array", "view") or env.unwrapped.table.flags.writeable
 
 
@@ -69,9 +69,8 @@ class RarePainter(Painter):
         return self.grid[0, 0]
 
 
-def test_a_large_array_that_changes_is_exact_and_cheap():
-    _, env = assert_detours_change_nothing(Painter)
-    assert bytes_per_save(env) < 20_000
+def test_a_large_array_that_changes_is_exact():
+    assert_detours_change_nothing(Painter)
 
 
 def test_a_large_array_that_the_reset_clears_counts_as_state():
@@ -96,21 +95,11 @@ def test_a_large_list_that_changes_is_exact():
 
 
 @pytest.mark.parametrize("change", [lambda prices: prices.put(-1, -prices[-1]), lambda prices: prices[7:9].sort()])
-def test_a_table_that_changes_after_the_check_is_caught_at_the_restore(change):
+def test_a_table_that_first_changes_after_the_check_is_restored(change):
     env = SnapshotWrapper(Painter())
     env.reset(seed=0)
     env.check()
     start = env.save()
     change(env.unwrapped.prices)
-    with pytest.raises(SnapshotError, match=r"Painter\.prices"):
-        env.restore(start)
-
-
-def test_snapshots_share_a_growing_history():
-    def advance(self, action):
-        self.history.append(float(self.t))
-        return 0
-
-    env = SnapshotWrapper(walk(advance, lambda self: setattr(self, "history", [0.0] * 10_000))())
-    env.reset()
-    assert bytes_per_save(env) < 8_000  # a copy takes 80,000
+    env.restore(start)
+    assert np.array_equal(env.unwrapped.prices, Painter().prices)

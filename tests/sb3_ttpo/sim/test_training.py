@@ -91,7 +91,7 @@ def test_every_transition_is_real_and_monitors_count_the_trunk(cls):
 )
 def test_hard_envs_train_over_two_calls(make):
     venv, count = make_vec_env(make, seed=0, wrapper_class=as_cost), Count()
-    train(venv, count, steps=128).learn(128, count, reset_num_timesteps=False)
+    train(venv, count, steps=128, snapshot_allowance=np.inf).learn(128, count, reset_num_timesteps=False)
     assert count.branch_steps[0] > 20
     assert venv.env_method("get_total_steps") == [256 - count.branch_steps[0]]
 

@@ -167,8 +167,11 @@ def count_steps(self, action):
     return self.position
 
 
-def test_an_object_shared_between_envs_is_not_rolled_back():
-    venv, shared = sharing(count_steps)
+def test_an_object_shared_between_envs_must_not_change_unless_it_is_declared_no_state():
+    with pytest.raises(SnapshotError, match=r"Custom\.shared`, which no env has to itself, has changed"):
+        check_snapshots(sharing(count_steps)[0])
+    assert check_snapshots(sharing(Walk.advance)[0]).deterministic
+    venv, shared = sharing(count_steps, snapshot_ignore=("shared",))
     with VecSnapshot(venv) as snapshots:
         venv.reset()
         snapshots.check()
@@ -176,12 +179,6 @@ def test_an_object_shared_between_envs_is_not_rolled_back():
         venv.step(np.array([0, 0]))
         snapshots.restore(0, start)
     assert shared == {"steps": 2}
-
-
-def test_shared_state_that_shapes_transitions_is_refused():
-    venv, _ = sharing(lambda self, action: count_steps(self, action) + self.shared["steps"])
-    with pytest.raises(SnapshotError, match=r"Custom\.shared` \(shared with other envs"):
-        check_snapshots(venv)
 
 
 def run_with_detours(venv, steps, detours, index=0):
@@ -335,7 +332,9 @@ def test_a_snapshot_is_small_however_long_the_episode_and_is_freed_when_dropped(
     assert size < 100 * 4000
     gc.disable()
     try:
-        reference = weakref.ref(kept.pop(0).env_state)
+        venv.step(np.zeros((1, 1)))
+        reference = weakref.ref(kept[0].snapshot[0].snapshot.new_shares[0])
+        del kept[0]
         assert reference() is None
     finally:
         gc.enable()
