@@ -25,7 +25,7 @@ from torch import nn
 
 from benchmarks.machine import DOCS, RESULTS, commit, processor, time_apart
 from benchmarks.markdown import publish, table
-from sb3_ttpo import TTPO, MaskableTTPO, SnapshotSubprocVecEnv
+from sb3_ttpo import TTPO, MaskableTTPO
 
 BLOCKS = 5
 
@@ -54,7 +54,7 @@ class MaskedCartPole(gym.Wrapper):
 class SetUp(NamedTuple):
     env: Any
     rival: str
-    """``"SB3"``, ``"RLtools"``, or ``"one core"`` for TTPO itself without workers."""
+    """``"SB3"`` or ``"RLtools"``."""
     settings: dict[str, Any] = {}  # noqa: RUF012
     n_envs: int = 1
     normalize: bool = False
@@ -72,7 +72,6 @@ SET_UPS = {
     "Pendulum-v1, gSDE": SetUp("Pendulum-v1", "SB3", {"use_sde": True, "sde_sample_freq": 4}, turns=2),
     "CartPole-v1, SiLU": SetUp("CartPole-v1", "SB3", {"policy_kwargs": {"activation_fn": nn.SiLU}}, turns=2),
     "Hopper-v5, 16 envs, 256x256 ReLU, batch 256": SetUp("Hopper-v5", "SB3", _WIDE, 16, True, turns=1),
-    "Hopper-v5, 8 envs on two workers": SetUp("Hopper-v5", "one core", {"n_steps": 1024}, 8, True, turns=1),
 }
 
 
@@ -81,9 +80,8 @@ def has_rltools() -> bool:
     return bool(find_spec("rltools") and find_library("openblas"))
 
 
-def _learner(set_up: SetUp, is_ours: bool, n_workers: int | None = None, **search: Any) -> Callable[[], Any]:
-    workers = {"vec_env_cls": partial(SnapshotSubprocVecEnv, n_workers=n_workers)} if n_workers else {}
-    env = make_vec_env(set_up.env, set_up.n_envs, seed=0, **workers)  # type: ignore[arg-type]
+def _learner(set_up: SetUp, is_ours: bool, **search: Any) -> Callable[[], Any]:
+    env = make_vec_env(set_up.env, set_up.n_envs, seed=0)
     classes: Any = (MaskablePPO, MaskableTTPO) if set_up.env is MaskedCartPole else (PPO, TTPO)
     settings = {"policy": "MlpPolicy", "seed": 0, "device": "cpu"} | set_up.settings | search
     model = classes[is_ours](env=VecNormalize(env) if set_up.normalize else env, **settings)
@@ -104,12 +102,8 @@ def _rltools_learner(name: str) -> Callable[[], Any]:
 
 def measure(set_up: SetUp) -> dict[str, list[float]]:
     """Microseconds per step in each block. The contenders take turns, one update each, after one that is not timed."""
-    n_workers = 2 if set_up.rival == "one core" else None
-    learners = {"default": _learner(set_up, True, n_workers), "off": _learner(set_up, True, n_workers, search="off")}
-    if set_up.rival == "RLtools":
-        learners["rival"] = _rltools_learner(set_up.env)
-    else:
-        learners["rival"] = _learner(set_up, is_ours=n_workers is not None)
+    learners = {"default": _learner(set_up, True), "off": _learner(set_up, True, search="off")}
+    learners["rival"] = _rltools_learner(set_up.env) if set_up.rival == "RLtools" else _learner(set_up, is_ours=False)
     for learn in learners.values():
         learn()
     seconds = {name: [0.0] * BLOCKS for name in learners}
@@ -124,7 +118,7 @@ def measure(set_up: SetUp) -> dict[str, list[float]]:
 
 def _measure_apart(name: str) -> dict[str, list[float]]:
     print(f"Measuring {name}...", file=sys.stderr)
-    return time_apart("benchmarks.speed_targets", "--only", name, pinned=SET_UPS[name].rival != "one core")
+    return time_apart("benchmarks.speed_targets", "--only", name)
 
 
 def report(results: dict[str, Any]) -> str:

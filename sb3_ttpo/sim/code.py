@@ -116,6 +116,9 @@ class Code:
             and (type(place) is not Variable or name in self.names)
         ]
 
+    def ignored_cells(self) -> list[Any]:
+        return [cell for name, cell in self._cells if name in self._ignored]
+
     def _is_new(self, key: Any, obj: Any) -> bool:
         return key not in self._seen and not self._seen.update({key: obj})
 

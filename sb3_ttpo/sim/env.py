@@ -133,7 +133,7 @@ class EnvSimulator(Restorer):
         if self.skips_next_reset:
             self.skips_next_reset = False
             return self.any_observation(), {}
-        result, self.was_reset = reset(**kwargs), self.was_reset or not self._is_inside
+        result = reset(**kwargs)
         if self._observation is None:
             self._observation = copy.deepcopy(result[0])
         return result
@@ -145,6 +145,7 @@ class EnvSimulator(Restorer):
         return copy.deepcopy(self._observation)
 
     def _before_reset(self) -> None:
+        self.was_reset = True
         self.log_from(None)
         # A simulator in C is often built at the first reset, and making that call again would build a second one.
         is_built = self._observation is not None or self.steps or replay.has_box2d_world(self.layers[-1])

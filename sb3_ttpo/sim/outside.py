@@ -57,7 +57,8 @@ class Outside:
         self._roots = [*self.code.roots, *([] if trusts_all else shared), *watched]
         tallies = self.code.tallies(self._held)
         self.tallies = Tallies(catalogue, [each for each in tallies if id(each) not in self._held])
-        self._graph.left_out = self._graph.left_out | {id(each): each for each in self.tallies.places}
+        unwatched = [*self.tallies.places, *self.code.ignored_cells()]
+        self._graph.left_out = self._graph.left_out | {id(each): each for each in unwatched}
         self.accept()
         theirs = Code(catalogue, trusted, (), self._graph.left_out)
         spaces = [obj for obj in self._held.values() if isinstance(obj, gym.Space)]

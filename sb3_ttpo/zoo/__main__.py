@@ -2,7 +2,6 @@
 
 import argparse
 import sys
-from functools import partial
 from importlib import import_module
 from typing import Any
 
@@ -12,7 +11,7 @@ from sb3_ttpo.zoo import ALGO, register
 COMMANDS = ("train", "enjoy")
 USAGE = """usage: python -m sb3_ttpo.zoo {train,enjoy} [the zoo's flags]
 See a command's flags with: train --help
-train also takes --workers N, which shares the envs among N processes."""
+train also takes --workers N, which gives each env a process of its own, whatever N is."""
 
 
 def _take_workers(flags: list[str]) -> list[str]:
@@ -24,7 +23,7 @@ def _take_workers(flags: list[str]) -> list[str]:
         if ours.workers < 1:
             sys.exit(f"--workers {ours.workers} is not allowed. Use 1 or more, or leave it out.")
         manager: Any = import_module("rl_zoo3.exp_manager").ExperimentManager
-        manager.default_vec_env_cls = staticmethod(partial(SnapshotSubprocVecEnv, n_workers=ours.workers))
+        manager.default_vec_env_cls = SnapshotSubprocVecEnv
     return others
 
 

@@ -88,11 +88,13 @@ def test_eval_and_checkpoint_callbacks_tensorboard_and_the_progress_bar(tmp_path
 @HORIZONS
 def test_evaluating_on_the_training_env_neither_hangs_nor_fakes_a_transition(shared, horizon):
     """PPO tolerates this, and many scripts do it. A Monitor that is silent in a branch would never end an episode."""
-    steps = iter(range(3000))
 
     class Bounded(gym.Wrapper):
+        snapshot_ignore, steps = ("steps",), 0
+
         def step(self, action):
-            assert next(steps, None) is not None, "the evaluation never ended"
+            self.steps += 1
+            assert self.steps < 3000, "the evaluation never ended"
             return self.env.step(action)
 
     def check_transitions(callback):
@@ -145,22 +147,24 @@ def test_set_env_searches_the_new_env_and_checks_it_again():
 @pytest.mark.parametrize("error", [KeyboardInterrupt, ZeroDivisionError])
 @pytest.mark.parametrize("source", ["callback", "env"])
 def test_an_exception_inside_a_branch_leaves_the_env_on_its_trunk(tmp_path, error, source):
-    def fail(*_):
-        raise error
-
     def sabotage(callback):
         if callback.locals["in_branch"][0] and not callback.locals["dones"][0]:
             if source == "callback":
-                fail()
-            Fragile.step = fail
+                raise error
+            Fragile.is_broken = True
 
     class Fragile(LedgerEnv):
-        pass
+        snapshot_ignore, is_broken = ("is_broken",), False
+
+        def step(self, action):
+            if self.is_broken:
+                raise error
+            return super().step(action)
 
     model = make(make_vec_env(Fragile, 2))
     with pytest.raises(error):
         model.learn(1000, Hook(sabotage))
-    Fragile.step = LedgerEnv.step
+    Fragile.is_broken = False
     model.save(tmp_path / "model")
     assert_on_trunk(model.get_env(), 0)
 

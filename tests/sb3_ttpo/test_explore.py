@@ -15,6 +15,8 @@ from stable_baselines3.common.vec_env import SubprocVecEnv, VecFrameStack, VecNo
 from sb3_ttpo import TTPO, Explore, MaskableTTPO, draw_exploration
 from sb3_ttpo.strategies import Checkpoint
 from sb3_ttpo.strategies.explore import shares
+from sb3_ttpo.strategies.explore.paths import Path
+from sb3_ttpo.strategies.explore.trails import Steps
 from tests.sb3_ttpo.helpers import Hook, assert_same_weights, record_logs
 from tests.sb3_ttpo.sparse_envs import QUICK, Corridor, Lock, MaskedLock, play
 from tests.sb3_ttpo.test_choice import saved
@@ -123,6 +125,12 @@ def test_it_learns_under_normalisers_and_frame_stacks(make_env):
     assert play(Corridor(), model.strategy.best_episode.actions)[0] == 1
 
 
+@pytest.mark.parametrize(("dtype", "imitated"), [(np.float32, [2, 3, 4]), (np.int64, [0, 1, 2, 3, 4])])
+def test_a_clock_does_not_hide_that_a_path_of_continuous_actions_stood_still(dtype, imitated):
+    inputs = np.float32([[0, 0, 0, 1, 3], np.arange(5) / 100]).T
+    assert Path(Steps(inputs, np.ones((5, 1), dtype), np.zeros(5), None), 1, True).lessons.tolist() == imitated
+
+
 @pytest.mark.slow
 def test_it_learns_with_squashed_gsde():
     narrow = {"squash_output": True, "log_std_init": -2}
@@ -211,7 +219,7 @@ def test_a_saved_model_keeps_its_paths_and_settings_and_practises_them_again(sea
     np.testing.assert_equal(loaded.strategy.best_episode, model.strategy.best_episode)
     assert explore.steps == (7 if search == "object" else 100)
     assert [path.steps.actions.tolist() for path in explore.paths.by_root.values()] == [list(Lock().code)]
-    loaded.learn(512)
+    loaded.learn(1024 if search == "auto" else 512)  # The default first watches a new env for a rollout.
     assert explore.paths.practised()
 
 

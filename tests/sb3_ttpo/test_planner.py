@@ -171,6 +171,8 @@ def test_ctrl_c_gives_the_best_so_far():
     calls = itertools.count(-(10**6))
 
     class Interrupted(JobShop):
+        snapshot_ignore = ("calls",)
+
         def step(self, job):
             if next(calls) == 200:
                 raise KeyboardInterrupt

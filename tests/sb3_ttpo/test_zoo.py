@@ -131,7 +131,7 @@ def test_minigrid_explores_and_a_model_with_the_zoos_own_wrapper_still_trains_on
     assert saved(tmp_path, env, 3).search == "explore"
 
 
-def test_workers_share_the_envs(tmp_path):
+def test_each_env_gets_a_worker(tmp_path):
     script = LAUNCH_EACH.replace(
         "for command",
         "from sb3_ttpo import TTPO\n"

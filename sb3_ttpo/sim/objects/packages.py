@@ -13,7 +13,7 @@ RL_LIBRARIES = words("gymnasium ale_py stable_baselines3 sb3_contrib rl_zoo3 sb3
 """Their envs and wrappers keep nothing outside themselves, and our tests cover them."""
 CALCULATORS = words(
     "numpy scipy pandas pyarrow torch jax jaxlib numba sklearn sympy networkx shapely cv2 PIL pygame mujoco yaml lxml "
-    "tree dateutil pytz typing_extensions gym dm_control dm_env pytest _pytest"
+    "tree dateutil pytz typing_extensions pybind11_builtins gym dm_control dm_env pytest _pytest"
 )
 """Their functions keep no state between calls, other than a random generator."""
 DISPLAYS = words(
