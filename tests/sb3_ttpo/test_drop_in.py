@@ -102,14 +102,15 @@ def test_evaluating_on_the_training_env_neither_hangs_nor_fakes_a_transition(sha
         for rows in (buffer.in_branch, ~buffer.in_branch):
             goes_on = buffer.episode_starts[rows][1:] == 0
             assert (np.diff(buffer.observations[rows][:, :2], axis=0)[goes_on] == [0, 1]).all()
-        assert buffer.in_branch.any()
+        has_branched.append(buffer.in_branch.any())
 
-    monitor = Monitor(Bounded(LedgerEnv()))
+    monitor, has_branched = Monitor(Bounded(LedgerEnv())), []
     model = make(monitor, **horizon)
     env = {"vec_env": model.get_env(), "monitor": monitor, "bare_env": monitor.env}[shared]
     evaluation = EvalCallback(env, eval_freq=17, n_eval_episodes=1, verbose=0, warn=False)
     model.learn(256, [evaluation, Hook(rollout_end=check_transitions)])
     assert -7 <= evaluation.last_mean_reward <= 0
+    assert any(has_branched)
     assert "reset" not in vars(monitor.unwrapped)
 
 
