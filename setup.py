@@ -71,6 +71,7 @@ setup(
         "numba>=0.60",
         "scipy>=1.11",  # Numba multiplies matrices with its BLAS
         "cloudpickle>=2.2",
+        "joblib>=1.4",
         "threadpoolctl>=3.1",
         "typing-extensions",
         "tqdm",  # with rich, for progress_bar=True

@@ -1,11 +1,12 @@
 """Result files are replaced whole, under a lock, so neither a kill nor another process can damage them."""
 
 import fcntl
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TextIO
+
+from ttpo_core import files
 
 
 @contextmanager
@@ -18,10 +19,6 @@ def locked(folder: Path) -> Iterator[None]:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[TextIO]:
-    """A file that takes the place of ``path`` once it is complete."""
-    partial = path.with_name(f".{path.name}.partial")
-    with open(partial, "w", newline="", encoding="utf-8") as file:
+    """A text file that takes the place of ``path`` once it is complete."""
+    with files.replacing(path) as partial, open(partial, "w", newline="", encoding="utf-8") as file:
         yield file
-        file.flush()
-        os.fsync(file.fileno())
-    partial.replace(path)

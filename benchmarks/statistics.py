@@ -32,8 +32,12 @@ def mean(samples: ArrayLike) -> Estimate:
     array = np.asarray(samples, dtype=float)
     if len(array) < 2:
         return Estimate(float(array.mean()))
-    margin = stats.t.ppf(0.975, len(array) - 1) * array.std(ddof=1) / math.sqrt(len(array))
-    return Estimate(float(array.mean()), float(array.mean() - margin), float(array.mean() + margin))
+    return _with_interval(float(array.mean()), stats.sem(array), len(array) - 1)
+
+
+def _with_interval(value: float, error: float, freedom: float) -> Estimate:
+    low, high = stats.t.interval(0.95, freedom, value, error) if error else (value, value)
+    return Estimate(value, float(low), float(high))
 
 
 def difference(ours: Sequence[np.ndarray], baseline: Sequence[np.ndarray], relative: bool = False) -> Estimate:
@@ -53,8 +57,7 @@ def difference(ours: Sequence[np.ndarray], baseline: Sequence[np.ndarray], relat
     if not variance > 0:
         return Estimate(value)
     freedom = variance**2 / sum(part**2 / (count - 1) for part, count in zip(variances, counts, strict=True))
-    margin = float(stats.t.ppf(0.975, freedom)) * math.sqrt(variance)
-    return Estimate(value, value - margin, value + margin)
+    return _with_interval(value, math.sqrt(variance), freedom)
 
 
 def bootstrap(strata: Sequence[np.ndarray], statistic: Callable[[Sequence[np.ndarray]], np.ndarray]) -> Estimate:

@@ -176,6 +176,13 @@ class TTPOConfig(TrainingArguments):
         return (self.search_rounds if self.credit == "critic" else 1) * (self.rollouts_per_round or 0)
 
     @property
+    def trees_per_prompt(self) -> int:
+        """Of a group's rollouts, at least two and at least half are whole responses. Each other branches from one."""
+        if self.credit == "critic":
+            return self.num_generations
+        return max(2, (self.num_generations + 1) // 2, self.num_generations - self.max_searches)
+
+    @property
     def updates_per_batch(self) -> int:
         """The optimiser steps that share those rollouts."""
         return self.num_iterations * self.num_mini_batches

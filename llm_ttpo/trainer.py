@@ -2,6 +2,7 @@
 
 import dataclasses
 import time
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from itertools import islice
 from pathlib import Path
@@ -33,7 +34,6 @@ from llm_ttpo.training.update import Updater, mean_figures
 from llm_ttpo.turns import Toolbox, TurnSampler
 from llm_ttpo.turns.chat import ToolChat
 from llm_ttpo.turns.toolbox import EMPTY_PROMPT
-from ttpo_core.advice import advise
 
 _TRAINING, _EVALUATION = 1, 2  # keep the random streams apart
 
@@ -222,7 +222,7 @@ class TTPOTrainer(ActorCriticTrainer):
         tally.add_responses(responses)
         self.state.num_input_tokens_seen += int(self.ranks.sum(sum(response.steps for response in responses)))
         if any(response.reward is None for response in responses):
-            advise(
+            warnings.warn(
                 "Every reward function returned None for some responses. They are left out of the update, and "
                 "counted in rewards/unscored_ratio."
             )

@@ -1,29 +1,47 @@
-"""The arguments, the buffer and the update that ``TTPO`` and ``MaskableTTPO`` share."""
+"""What ``TTPO`` and ``MaskableTTPO`` share: the arguments, saving and loading, and how a rollout and an update run."""
 
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any, ClassVar
 
+import numpy as np
 from gymnasium import spaces
+from stable_baselines3.common.buffers import RolloutBuffer
 from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.type_aliases import GymEnv
+from stable_baselines3.common.vec_env import VecEnv
+from typing_extensions import Self
 
+from sb3_ttpo import choice, zips
 from sb3_ttpo.arguments import check_arguments, refuse_recurrent
-from sb3_ttpo.buffers import DictTreeRolloutBuffer, TreeRolloutBuffer, with_trees
-from sb3_ttpo.choice import fills_in_search
-from sb3_ttpo.collect.costs import CostReporter
-from sb3_ttpo.engines import Epoch, Objective
+from sb3_ttpo.buffers import DictTreeRolloutBuffer, TreeRolloutBuffer, why_not_searchable, with_trees
+from sb3_ttpo.collect import costs
+from sb3_ttpo.collect.callbacks import episode_counters, with_children
+from sb3_ttpo.collect.collector import Collector, Learner, Rollout
+from sb3_ttpo.collect.policy_state import PolicyState
+from sb3_ttpo.collect.runner import Limits, SearchRunner
+from sb3_ttpo.collect.single_env import SingleEnvCollector, fits_single_env_loop
+from sb3_ttpo.engines import CompiledEngine, Engine, Epoch, Imitation, Objective, TorchEngine, why_not_fast
 from sb3_ttpo.engines.compiled.eligibility import would_be_faster_on_the_cpu
-from sb3_ttpo.logs import record_update
-from sb3_ttpo.rollouts import RolloutCollecting
+from sb3_ttpo.engines.compiled.engine import needs_compiling
+from sb3_ttpo.episode import Episode
+from sb3_ttpo.imitation import prepare_imitation
+from sb3_ttpo.logs import record_search, record_update
+from sb3_ttpo.presets import DEFAULT_SEARCH
+from sb3_ttpo.sim.errors import SnapshotError
 from sb3_ttpo.strategies import Strategy
-from ttpo_core.advice import advise
+from sb3_ttpo.strategies.auto import Auto
 
 
-class TreeSearchAlgorithm(RolloutCollecting):
+class TreeSearchAlgorithm(OnPolicyAlgorithm):
     """Replaces the collector and the update of a PPO class, which comes after it among a subclass's bases."""
 
     tree_buffer_class: ClassVar[type[TreeRolloutBuffer]] = TreeRolloutBuffer
     dict_tree_buffer_class: ClassVar[type[TreeRolloutBuffer]] = DictTreeRolloutBuffer
-    _has_advised_cpu = False
+    _is_maskable: ClassVar[bool] = False
+    _action_masks: Callable[[], np.ndarray] | None = None
 
     rollout_buffer: TreeRolloutBuffer
     # Set by the PPO class.
@@ -34,20 +52,20 @@ class TreeSearchAlgorithm(RolloutCollecting):
     normalize_advantage: bool
     target_kl: float | None
 
-    @fills_in_search
+    @choice.fills_in_search
     def __init__(
         self,
         policy: Any,
         env: GymEnv | str,
         *args: Any,
         search: str | Strategy = "auto",
-        max_searches: int = 7,
+        max_searches: int = 1,
         branch_horizon: int | None = None,
         length_penalty: float = 0.6,
-        backup: str = "none",
-        search_baseline: str | float = "zero",
-        branch_selection: str = "peak",
-        branch_weighting: bool = False,
+        backup: str = "auto",
+        search_baseline: str | float = "mean",
+        branch_selection: str = "performance_difference",
+        branch_weighting: bool = True,
         pessimistic_vf_clip: bool = False,
         fast_mlp: bool | str = "auto",
         snapshot_allowance: float = 1.0,
@@ -67,28 +85,72 @@ class TreeSearchAlgorithm(RolloutCollecting):
         self.fast_mlp = fast_mlp
         self.snapshot_allowance = snapshot_allowance
         self.max_snapshot_megabytes = max_snapshot_megabytes
+        self.zip_format = choice.ZIP_FORMAT
         self.active_backup: str | None = None
         """The backup in use, once ``learn`` has looked at the env."""
         self.torch_path_reason: str | None = None
         """Why the networks run in torch, or None when they run on the fast path."""
-        self._engine = None
-        self._simulator = None
-        self._searching = None  # the strategy whose checkpoints belong to that simulator
-        self._unrestorable = None  # the env that the default has given up searching
-        self._imitation = None
-        self._announced = set()
-        self._cost_reporter = CostReporter()
+        self._engine: Engine | None = None
+        self._runner: SearchRunner | None = None
+        self._imitation: Imitation | None = None
+        self._announced: set[str] = set()
+        self._has_advised_cpu = False
         super().__init__(policy, env, *args, **kwargs)
 
-    def _excluded_save_params(self) -> list[str]:
-        # A zip names no class of ours, so that PPO.load opens it anywhere.
-        of_learning = ["_engine", "_simulator", "_searching", "_unrestorable", "_search_rng", "_imitation"]
-        of_logging = ["active_backup", "torch_path_reason", "_announced", "_cost_reporter", "_has_advised_cpu"]
-        return [*super()._excluded_save_params(), *of_learning, *of_logging]
+    # Which search runs. The model's ``__dict__`` holds its name, as a saved model does.
+
+    @property
+    def search(self) -> str | Strategy:
+        """The name or the strategy that was given. Assigning one also resets the search arguments to its own."""
+        return self._given_strategy or vars(self)["search"]
+
+    @search.setter
+    def search(self, search: str | Strategy) -> None:
+        vars(self).update(choice.settings_of(name := choice.name_of(search)), search=name)
+        self._given_strategy = self._strategy = search if isinstance(search, Strategy) else None
+
+    @property
+    def _settings(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in DEFAULT_SEARCH}
+
+    @property
+    def strategy(self) -> Strategy | None:
+        """The strategy that was chosen, or None if search is off."""
+        if not self.max_searches:
+            return None
+        name, state = vars(self)["search"], zips.unpack(vars(self).get(zips.STATE))
+        self._strategy = self._strategy or choice.build_strategy(name, self._settings, state)
+        if state is not None:
+            self._strategy.load_state_dict(state)
+            del vars(self)[zips.STATE]
+        if name in choice.TAKE_SETTINGS:  # They may change at any time.
+            self._strategy.settings = self._settings  # type: ignore[attr-defined]
+        return self._strategy
+
+    @property
+    def _running_strategy(self) -> Strategy | None:
+        runner, strategy = self._runner, self.strategy
+        has_given_up = runner is not None and runner.simulator.env is self.env and runner.has_given_up
+        return None if has_given_up and isinstance(strategy, Auto) else strategy
+
+    @property
+    def active_search(self) -> str:
+        """What runs now: ``"paper"``, ``"explore"``, ``"pairs"``, ``"peak"``, ``"off"``, or a strategy's class name."""
+        if (name := vars(self)["search"]) != "auto":
+            return name.rpartition(".")[2] if self.max_searches else "off"
+        return strategy.chosen if isinstance(strategy := self._running_strategy, Auto) else "off"
+
+    @property
+    def best_episode(self) -> Episode | None:
+        """The episode of the highest return on this env so far, from search or not. None until one has ended."""
+        in_trees = None if self._runner is None else self._runner.best.episode
+        found = [each for each in (getattr(self.strategy, "best_episode", None), in_trees) if each is not None]
+        return max(found, key=lambda episode: episode.total_reward, default=None)
+
+    # Setting up, saving and loading.
 
     def _setup_model(self) -> None:
         check_arguments(self)
-        self._check_search()
         refuse_recurrent(self.policy_class)
         is_dict = isinstance(self.observation_space, spaces.Dict)
         tree_class = self.dict_tree_buffer_class if is_dict else self.tree_buffer_class
@@ -96,7 +158,10 @@ class TreeSearchAlgorithm(RolloutCollecting):
             self.rollout_buffer_class = None
         super()._setup_model()
         assert self.rollout_buffer_class is not None
-        self.rollout_buffer = with_trees(self.rollout_buffer_class, tree_class, self.max_searches > 0)(
+        self._buffer_problem = why_not_searchable(self.rollout_buffer_class, tree_class)
+        if self._buffer_problem and self.max_searches and vars(self)["search"] != "auto":
+            raise TypeError(self._buffer_problem)
+        self.rollout_buffer = with_trees(self.rollout_buffer_class, tree_class)(
             self.n_steps,
             self.observation_space,
             self.action_space,
@@ -111,16 +176,191 @@ class TreeSearchAlgorithm(RolloutCollecting):
 
     def _setup_learn(self, *args: Any, **kwargs: Any) -> tuple[int, BaseCallback]:
         check_arguments(self)
-        self._check_search()
         self._announced.clear()
         if self.fast_mlp and not self._has_advised_cpu and would_be_faster_on_the_cpu(self):
             self._has_advised_cpu = True
-            advise(
+            warnings.warn(
                 f"This policy is small, so TTPO trains it several times faster with device='cpu' than on {self.device}."
             )
-        if self.env is not None:  # The reset that may follow is the first call that we can watch.
-            self._follow(self.env)
+        if self.env is not None:
+            self._follow(self.env)  # The reset that may come next is the first call that we can watch.
         return super()._setup_learn(*args, **kwargs)
+
+    def _excluded_save_params(self) -> list[str]:
+        # A zip names no class of ours, so that PPO.load opens it anywhere.
+        of_search = ["_strategy", "_given_strategy", "_runner", "_imitation", "_buffer_problem", "_action_masks"]
+        of_logging = ["active_backup", "torch_path_reason", "_announced", "_has_advised_cpu"]
+        return [*super()._excluded_save_params(), "_engine", *of_search, *of_logging]
+
+    def save(self, path: Any, exclude: Iterable[str] | None = None, include: Iterable[str] | None = None) -> None:
+        """Save as PPO does, with the search's name and its plain data. A failure leaves an earlier file whole."""
+        is_unpacked = self._strategy is not None and zips.STATE not in vars(self)
+        if self._strategy is not None and is_unpacked and (state := self._strategy.state_dict()):
+            vars(self)[zips.STATE] = zips.pack(state, type(self._strategy).__name__)
+        try:
+            with zips.replacing(path) as file:
+                super().save(file, exclude, include)
+        finally:
+            if is_unpacked:
+                vars(self).pop(zips.STATE, None)
+
+    @classmethod
+    def load(cls, path: Any, *args: Any, **kwargs: Any) -> Self:
+        """Load as PPO does. ``search=`` replaces the saved search, and a search argument replaces the saved value."""
+        saved = zips.saved_attributes(path)
+        model = super().load(path, *args, **choice.arguments_for_load(saved, kwargs))
+        if isinstance(kwargs.get("search"), Strategy):
+            model._given_strategy = model._strategy = kwargs["search"]
+        names = {saved.get("search"), vars(model)["search"]}
+        if len(names) > 1 and names != {"auto", "explore"}:  # Those two keep the same state.
+            vars(model).pop(zips.STATE, None)  # It belongs to the search that was replaced.
+        if model._given_strategy is not None:
+            model.strategy  # noqa: B018 (It hands the saved state to the caller's object.)
+        return model
+
+    # Collecting.
+
+    @contextmanager
+    def _releasing_env(self) -> Iterator[None]:
+        """However ``learn`` ends, the env is the user's again."""
+        try:
+            yield
+            self._release_env()
+        except BaseException:
+            self._engine = None  # Ctrl-C can come at any line, so whatever it caught half-way is built anew.
+            if self._runner is not None:
+                self._runner.recover()
+                self._take_observations()
+            self._release_env()
+            raise
+
+    def _release_env(self) -> None:
+        if self._runner is not None:
+            self._runner.release()
+
+    def _take_observations(self) -> None:
+        """SB3 keeps these two on the model, where callbacks read them. None makes the next ``learn`` reset the env."""
+        if self._runner is not None and self._runner.simulator.is_stepped:
+            simulator = self._runner.simulator
+            self._last_obs, self._last_episode_starts = simulator.observations, simulator.episode_starts
+
+    def _follow(self, env: VecEnv) -> SearchRunner:
+        if self._runner is None or self._runner.simulator.env is not env:
+            self._release_env()
+            self._runner = SearchRunner(env, self.seed)
+        try:
+            if (strategy := self._running_strategy) is not None:
+                if self._buffer_problem:
+                    raise SnapshotError(self._buffer_problem)
+                self._runner.follow(strategy, self._limits)
+        except SnapshotError as fault:
+            self._runner.give_up(self.strategy, fault)
+        return self._runner
+
+    @property
+    def _limits(self) -> Limits:
+        def work_per_step(extra_share: float) -> float:
+            parameters = sum(parameter.numel() for parameter in self.policy.parameters())
+            work = costs.ppo_work(self.n_envs, self.n_epochs, self.batch_size or self.n_steps * self.n_envs, parameters)
+            return (extra_share + (costs.FAST_SHARE if self.torch_path_reason is None else costs.TORCH_SHARE)) * work
+
+        return Limits(self.snapshot_allowance, self.max_snapshot_megabytes, work_per_step)
+
+    def collect_rollouts(
+        self, env: VecEnv, callback: BaseCallback, rollout_buffer: RolloutBuffer, n_rollout_steps: int
+    ) -> bool:
+        """Fill the buffer with trunk and branch transitions. Returns False if a callback stopped training."""
+        assert isinstance(rollout_buffer, TreeRolloutBuffer)
+        self.policy.set_training_mode(False)
+        rollout_buffer.reset()
+        self._imitation = None
+        if self.use_sde:
+            self.policy.reset_noise(env.num_envs)
+        callback.on_rollout_start()
+        callback.update_locals(locals())
+
+        runner = self._follow(env)
+        runner.simulator.take_over(self._last_obs, self._last_episode_starts)
+        try:
+            rollout = self._collect(runner, callback, rollout_buffer)
+        except SnapshotError as fault:  # Any step since the last restore is in doubt, so none of this rollout is used.
+            runner.give_up(self.strategy, fault)
+            rollout_buffer.reset()
+            rollout = self._collect(runner, callback, rollout_buffer)
+        self._take_observations()
+        runner.simulator.hand_over()
+        if not rollout.is_full:
+            return False
+        if (report := runner.end_rollout(rollout_buffer, self._limits)) is not None:
+            self.active_backup = rollout_buffer.backup
+            if report.imitate is not None:
+                self._imitation = prepare_imitation(
+                    report.imitate, runner.simulator, self._choose_engine(), self.policy
+                )
+            record_search(self, rollout_buffer, report)
+        callback.update_locals(rollout.variables)
+        callback.on_rollout_end()
+        return True
+
+    def _collect(self, runner: SearchRunner, callback: BaseCallback, buffer: TreeRolloutBuffer) -> Rollout:
+        simulator, engine, callbacks = runner.simulator, self._choose_engine(), with_children(callback)
+        if (is_fast := isinstance(engine, CompiledEngine)) and needs_compiling():
+            self._announce("TTPO compiles its fast path, which takes about 10 seconds. Later runs load it from a cache")
+        counters, strategy = episode_counters(callbacks), self._running_strategy
+
+        def on_step(variables: dict[str, Any]) -> bool:
+            callback.update_locals(variables)
+            for counter in counters:
+                counter.locals = counter.locals | {"dones": variables["dones"] & ~simulator.in_branch}
+            return callback.on_step() if strategy is None else simulator.call_back(callback.on_step)
+
+        learner = Learner(
+            engine=self._serving_engine,
+            count_steps=self._count_steps,
+            note_infos=self._update_info_buffer,
+            before_step=self._take_observations,
+            on_step=on_step if callbacks else None,
+            action_masks=self._action_masks,
+            sde_sample_freq=self.sde_sample_freq if self.use_sde else -1,
+        )
+        policy_state = PolicyState(self.policy.action_dist if self.use_sde else None, buffer.n_envs)  # type: ignore[arg-type]
+        branches = runner.begin_rollout(
+            strategy, buffer, policy_state, self._limits, self.num_timesteps, self._announce
+        )
+        if strategy is not None:  # A subclass or a schedule may reach for the env too.
+            simulator.expect_callbacks(callbacks, [type(self), self.learning_rate])
+        simulator.choose_stepper(may_compile=is_fast)
+        is_single = fits_single_env_loop(learner, engine, simulator.env, buffer.buffer_size)
+        return (SingleEnvCollector if is_single else Collector)(simulator, branches, buffer, engine, learner).collect()
+
+    def _count_steps(self, steps: int) -> int:
+        self.num_timesteps += steps
+        return self.num_timesteps
+
+    def _choose_engine(self) -> Engine:
+        """Asked before every rollout and update, since a callback may add a hook or freeze a layer at any time."""
+        reason = why_not_fast(self, self.fast_mlp) if self.fast_mlp else "fast_mlp=False"
+        if reason is not None and self.fast_mlp is True:
+            raise ValueError(f"fast_mlp=True cannot be honoured: {reason}. Use fast_mlp='auto' to train in torch.")
+        self.torch_path_reason = reason
+        if reason is not None:
+            self._announce(f"TTPO runs on the torch path: {reason}")
+            self._engine = TorchEngine(self.policy, self._is_maskable)
+        else:
+            self._announce("TTPO runs on the fast MLP path (compiled): the policy is a standard MLP on the CPU")
+            if not (isinstance(self._engine, CompiledEngine) and self._engine.serves(self.policy)):
+                self._engine = CompiledEngine(self.policy)
+        return self._engine
+
+    def _serving_engine(self) -> Engine:
+        return self._engine if self._engine is not None and self._engine.serves(self.policy) else self._choose_engine()
+
+    def _announce(self, message: str) -> None:
+        if message not in self._announced and hasattr(self, "_logger"):
+            self._announced.add(message)
+            self.logger.info(message)
+
+    # Learning.
 
     def train(self) -> None:
         """Update the policy on the trees in the buffer: PPO's update, with each transition's branch weight."""

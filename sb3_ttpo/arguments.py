@@ -1,10 +1,11 @@
 """Refuse bad arguments before any training."""
 
 import math
+import warnings
 from typing import Any
 
-from sb3_ttpo.presets import DEFAULT_SEARCH
-from ttpo_core.advice import advise
+from sb3_ttpo.choice import check_settings
+from sb3_ttpo.presets import DEFAULT_SEARCH, PEAK_SEARCH
 from ttpo_core.checks import check_choice, check_count, check_flag, check_fraction, is_number_in
 from ttpo_core.forest import check_baseline
 from ttpo_core.selection import SELECTIONS
@@ -35,15 +36,15 @@ def check_arguments(model: Any) -> None:
     for name in ("ent_coef", "vf_coef"):
         if not is_number_in(getattr(model, name), -math.inf, math.inf):
             raise ValueError(f"{name}={getattr(model, name)!r} is not allowed. Use a finite number.")
-    if model.max_searches and model.branch_selection == "peak":
-        _warn_of_unused_penalty(model.length_penalty)
-
-
-def _warn_of_unused_penalty(length_penalty: float) -> None:
-    if length_penalty != DEFAULT_SEARCH["length_penalty"]:
-        advise(
-            f"length_penalty={length_penalty!r} has no effect: branch_selection='peak', the default, does not use it. "
-            "For the paper's search with it, pass search='paper', whose settings are sb3_ttpo.PAPER_SEARCH."
+    check_settings(vars(model)["search"], {name: getattr(model, name) for name in DEFAULT_SEARCH})
+    if (
+        model.max_searches
+        and model.branch_selection == "peak"
+        and model.length_penalty != PEAK_SEARCH["length_penalty"]
+    ):
+        warnings.warn(
+            f"length_penalty={model.length_penalty!r} has no effect: branch_selection='peak' does not use it. The "
+            "paper's search, which is the default, does."
         )
 
 

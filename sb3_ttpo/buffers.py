@@ -208,19 +208,20 @@ class DictTreeRolloutBuffer(TreeRolloutBuffer, DictRolloutBuffer):
     """``TreeRolloutBuffer`` for ``Dict`` observations."""
 
 
-def with_trees(
-    buffer_class: type[RolloutBuffer], tree_class: type[TreeRolloutBuffer], searching: bool
-) -> type[TreeRolloutBuffer]:
+def with_trees(buffer_class: type[RolloutBuffer], tree_class: type[TreeRolloutBuffer]) -> type[TreeRolloutBuffer]:
     """The class that does what ``buffer_class`` does, on trees."""
     if issubclass(buffer_class, TreeRolloutBuffer):
         return buffer_class
-    if issubclass(tree_class, buffer_class):
-        return tree_class
+    is_stock = issubclass(tree_class, buffer_class)
+    return tree_class if is_stock else type(buffer_class.__name__, (buffer_class, tree_class), {})
+
+
+def why_not_searchable(buffer_class: type[RolloutBuffer], tree_class: type[TreeRolloutBuffer]) -> str | None:
     custom_classes = [cls for cls in buffer_class.__mro__ if not issubclass(tree_class, cls)]
     for method in ("compute_returns_and_advantage", "get", "_get_samples"):
-        if searching and any(method in vars(cls) for cls in custom_classes):
-            raise TypeError(
+        if not issubclass(buffer_class, TreeRolloutBuffer) and any(method in vars(cls) for cls in custom_classes):
+            return (
                 f"rollout_buffer_class={buffer_class.__name__} overrides {method}() and would treat branches as "
                 f"episodes. Derive it from {tree_class.__name__}, or pass max_searches=0."
             )
-    return type(buffer_class.__name__, (buffer_class, tree_class), {})
+    return None

@@ -1,5 +1,6 @@
 """What a rollout and an update write to the log."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,6 @@ from stable_baselines3.common.utils import explained_variance
 from sb3_ttpo.engines.base import Epoch, Objective
 from sb3_ttpo.strategies import IdleSearchWarning, Report
 from ttpo_core import search_metrics
-from ttpo_core.advice import advise
 
 
 def record_search(model: Any, buffer: Any, report: Report) -> None:
@@ -18,11 +18,12 @@ def record_search(model: Any, buffer: Any, report: Report) -> None:
     figures["search/branch_share"] = float(buffer.in_branch.mean())
     if not buffer.trained.all():
         figures["search/untrained_share"] = 1 - float(buffer.trained.mean())
-    figures |= {f"search/{name}": value for name, value in {"backup": buffer.backup, **report.figures}.items()}
+    named = {"strategy": model.active_search, "backup": buffer.backup, **report.figures}
+    figures |= {f"search/{name}": value for name, value in named.items()}
     for name, value in figures.items():
         model.logger.record(name, value, exclude="tensorboard" if isinstance(value, str) else None)
     if report.idle_warning is not None:
-        advise(report.idle_warning, IdleSearchWarning)
+        warnings.warn(report.idle_warning, IdleSearchWarning)
 
 
 def record_update(model: Any, epochs: list[Epoch], objective: Objective) -> None:

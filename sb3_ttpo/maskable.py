@@ -1,8 +1,8 @@
 """The drop-in for sb3-contrib's ``MaskablePPO``."""
 
+from functools import partial
 from typing import NamedTuple
 
-import numpy as np
 import torch as th
 from stable_baselines3.common.buffers import RolloutBuffer
 from stable_baselines3.common.callbacks import BaseCallback
@@ -50,7 +50,6 @@ class MaskableTTPO(TreeSearchAlgorithm, MaskablePPO):  # type: ignore[misc]
     tree_buffer_class = MaskableTreeRolloutBuffer
     dict_tree_buffer_class = MaskableDictTreeRolloutBuffer
     _is_maskable = True
-    _masking_env: VecEnv | None = None
 
     def learn(  # type: ignore[override]
         self,
@@ -88,13 +87,7 @@ class MaskableTTPO(TreeSearchAlgorithm, MaskablePPO):  # type: ignore[misc]
                 "The env has no action_masks() method. Add one, wrap the env in sb3-contrib's ActionMasker, "
                 "or call learn(use_masking=False)."
             )
-        self._masking_env = env if use_masking else None
+        # They are asked for just before each action, so the masks are those of a restored state too.
+        self._action_masks = partial(get_action_masks, env) if use_masking else None
         callback.update_locals({"use_masking": use_masking})
         return super().collect_rollouts(env, callback, rollout_buffer, n_rollout_steps)
-
-    def _action_masks(self) -> np.ndarray | None:
-        # Asked just before each action, so the masks are those of a restored state too.
-        return None if self._masking_env is None else get_action_masks(self._masking_env)
-
-    def _excluded_save_params(self) -> list[str]:
-        return [*super()._excluded_save_params(), "_masking_env"]

@@ -4,19 +4,6 @@ from collections.abc import Mapping
 from types import MappingProxyType
 from typing import Any
 
-DEFAULT_SEARCH: Mapping[str, Any] = MappingProxyType(
-    {
-        "max_searches": 7,
-        "branch_horizon": None,
-        "length_penalty": 0.6,
-        "backup": "none",
-        "search_baseline": "zero",
-        "branch_selection": "peak",
-        "branch_weighting": False,
-    }
-)
-"""Every search argument, with its value under ``search="peak"``."""
-
 PAPER_SEARCH: Mapping[str, Any] = MappingProxyType(
     {
         "max_searches": 1,
@@ -27,4 +14,19 @@ PAPER_SEARCH: Mapping[str, Any] = MappingProxyType(
         "branch_weighting": True,
     }
 )
-"""The settings of ``search="paper"``. ``TTPO(..., **PAPER_SEARCH)`` trains the same way."""
+"""The paper's settings, which are the defaults. A call that names all six and no ``search`` gets ``"paper"``."""
+
+DEFAULT_SEARCH: Mapping[str, Any] = MappingProxyType({**PAPER_SEARCH, "branch_horizon": None})
+"""Every search argument, with its default."""
+
+PEAK_SEARCH: Mapping[str, Any] = MappingProxyType(
+    {
+        **DEFAULT_SEARCH,
+        "max_searches": 7,
+        "backup": "none",
+        "search_baseline": "zero",
+        "branch_selection": "peak",
+        "branch_weighting": False,
+    }
+)
+"""Their values under ``search="peak"``."""

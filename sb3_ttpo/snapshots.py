@@ -92,7 +92,7 @@ class SnapshotWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
             transitions. Global generators and running normaliser statistics are never rewound
         """
         own = self._own
-        if getattr(snapshot, "owner", None) is not own:
+        if own is None or getattr(snapshot, "owner", None) is not own:
             raise ValueError(f"{snapshot!r} is not a snapshot of this env. Restore it into the env that it came from.")
         own.restore_by_hand(snapshot.snapshot, rewind_rng)
 

@@ -18,9 +18,8 @@ class TTPO(TreeSearchAlgorithm, PPO):
     """PPO that can return to earlier states of an episode, with a search that suits the task.
 
     It takes every argument of SB3's ``PPO``, with the same defaults and meaning, and the keyword arguments below.
-    The default search is not the paper's. It explores where reward is rare, runs pairs on noisy envs, and otherwise
-    retries from the peak of the critic's value. Exploring and peaks bias training towards states that the policy seldom
-    reaches. For the paper's search, pass ``search="paper"``.
+    By default it runs the paper's search. Where reward is rare it explores instead, where an env is noisy it tries
+    pairs, and where an env can't be restored it is PPO. ``model.active_search`` says which runs.
 
     ```python
     from sb3_ttpo import TTPO
@@ -28,9 +27,8 @@ class TTPO(TreeSearchAlgorithm, PPO):
     model = TTPO("MlpPolicy", "CartPole-v1").learn(10_000)
     ```
 
-    :param search: ``"auto"``, ``"explore"``, ``"peak"``, ``"paper"``, ``"off"``, or a ``Strategy``. The next seven
-        arguments change the settings of ``"peak"`` or ``"paper"``. A call that names one of them and no ``search``
-        gets ``"peak"``.
+    :param search: ``"auto"``, ``"paper"``, ``"explore"``, ``"pairs"``, ``"peak"``, ``"off"``, or a ``Strategy``. The
+        next seven arguments set the paper's search, under ``"auto"`` too. ``"peak"`` has its own defaults for them.
     :param max_searches: the most branches per episode, the paper's S_max. 0 is PPO and needs no snapshots.
     :param branch_horizon: the most steps in a branch, which is then bootstrapped. With it, running episodes are
         searched too, and ``max_searches`` counts per so many steps. None runs each branch to the episode's end.
@@ -39,8 +37,8 @@ class TTPO(TreeSearchAlgorithm, PPO):
         ``"auto"`` for max if the env proves deterministic and mean otherwise
     :param search_baseline: the score that an episode must exceed to be searched: ``"zero"``, a number, or ``"mean"``
         for the mean score of this rollout's episodes
-    :param branch_selection: where to branch: ``"peak"`` for the state of highest value, in episodes that rose to it
-        and then fell, the paper's ``"performance_difference"``, or its controls ``"random"`` and ``"midpoint"``
+    :param branch_selection: where to branch: the paper's ``"performance_difference"``, its controls ``"random"`` and
+        ``"midpoint"``, or ``"peak"`` for the state of highest value, in episodes that rose to it and then fell
     :param branch_weighting: True shares a fork's weight among its children, as the paper does. False gives every
         transition weight 1.
     :param pessimistic_vf_clip: with ``clip_range_vf``, take the larger of the clipped and unclipped value errors,
@@ -83,13 +81,13 @@ class TTPO(TreeSearchAlgorithm, PPO):
         _init_setup_model: bool = True,
         *,
         search: str | Strategy = "auto",
-        max_searches: int = 7,
+        max_searches: int = 1,
         branch_horizon: int | None = None,
         length_penalty: float = 0.6,
-        backup: str = "none",
-        search_baseline: str | float = "zero",
-        branch_selection: str = "peak",
-        branch_weighting: bool = False,
+        backup: str = "auto",
+        search_baseline: str | float = "mean",
+        branch_selection: str = "performance_difference",
+        branch_weighting: bool = True,
         pessimistic_vf_clip: bool = False,
         fast_mlp: bool | str = "auto",
         snapshot_allowance: float = 1.0,

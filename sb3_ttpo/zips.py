@@ -3,16 +3,16 @@
 import json
 import os
 import pickle
-import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
-from uuid import uuid4
 from zipfile import ZipFile
 
 import numpy as np
 from stable_baselines3.common.save_util import open_path
+
+from ttpo_core import files
 
 STATE = "search_state"
 """The attribute that holds a strategy's plain data."""
@@ -24,8 +24,8 @@ def pack(state: dict[str, Any], owner: str) -> bytes:
     return pickle.dumps(state)
 
 
-def unpack(packed: bytes) -> dict[str, Any]:
-    return pickle.loads(packed)
+def unpack(packed: bytes | None) -> dict[str, Any] | None:
+    return None if packed is None else pickle.loads(packed)
 
 
 @contextmanager
@@ -40,17 +40,8 @@ def replacing(path: Any) -> Iterator[Any]:
     if target is None or not is_plain or not all(os.access(p, os.W_OK) for p in (target, target.parent) if p.exists()):
         yield path  # An open file, a folder, a device, or a place where we can't write: SB3 deals with those.
         return
-    partial = target.with_name(f".{uuid4().hex[:12]}.partial")
-    try:
-        with open(partial, "wb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        if target.exists():
-            shutil.copymode(target, partial)
-        partial.replace(target)
-    finally:
-        partial.unlink(missing_ok=True)
+    with files.replacing(target) as partial, open(partial, "wb") as file:
+        yield file
 
 
 def saved_attributes(path: Any) -> dict[str, Any]:

@@ -35,9 +35,7 @@ def test_no_modules_or_sibling_folders_import_each_other():
             own = tuple(module.split(".")[:depth])
             others = {tuple(other.split(".")[:depth]) for other in imported}
             groups.setdefault(own, set()).update(other for other in others if other[:-1] == own[:-1] and other != own)
-        TopologicalSorter(
-            {own: others for own, others in groups.items() if own[0] != "llm_ttpo" or depth == 1}
-        ).prepare()
+        TopologicalSorter(groups).prepare()
     assert not any(name.startswith("llm_ttpo") for module in CONTROL for name in imports_of(module))
 
 

@@ -5,9 +5,11 @@ import re
 import sys
 from pathlib import Path
 
+import joblib
+
 from benchmarks.arguments import positive
 from benchmarks.control.budgets import planned_budgets
-from benchmarks.control.runner import available_cores, run_all
+from benchmarks.control.runner import run_all
 from benchmarks.control.store import Store
 from benchmarks.control.suites import SUITES, runs_of
 from benchmarks.machine import RESULTS
@@ -29,7 +31,7 @@ def make_parser() -> argparse.ArgumentParser:
     run.add_argument("--variants", nargs="+", help="only these of the suite's variants")
     run.add_argument("--seeds", type=positive, help="how many seeds, from the suite's first")
     run.add_argument("--steps", type=positive, help="another budget; such runs are reported apart")
-    run.add_argument("--jobs", type=positive, default=available_cores(), help="runs at a time (default: all cores)")
+    run.add_argument("--jobs", type=positive, default=joblib.cpu_count(), help="runs at a time (default: all cores)")
     run.add_argument("--shard", type=shard, default=slice(None), metavar="i/n", help="every n-th run, from the i-th")
     report = commands.add_parser("report", help="rebuild the tables and plots")
     report.add_argument("--page", type=Path, help="the Markdown file to update (default: control.md in --results)")

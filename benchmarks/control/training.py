@@ -89,6 +89,7 @@ def execute(run: Run) -> tuple[dict[str, Any], np.ndarray]:
     log, equal_time = QuietLog() if run.env in SPARSE_TASKS else EpisodeLog(), search.pop("equal_time", False)
     if "branch_selection" in search:  # A search that is spelled out is never held back by its cost.
         search["snapshot_allowance"] = math.inf
+        search["search"] = "peak" if search["branch_selection"] == "peak" else "paper"
     if "explore" in search:
         search["search"] = Explore(**search.pop("explore"))
     if "pairs" in search:

@@ -19,13 +19,6 @@ from ttpo_core.siblings import Branch, leaf_weights, valued_by_leaves, weighted_
 SPREAD_FLOOR = 1e-4  # GRPO's
 
 
-def trees_per_prompt(args: TTPOConfig) -> int:
-    """Of a group's rollouts, at least two and at least half are whole responses. The others each branch from one."""
-    if args.credit == "critic":
-        return args.num_generations
-    return max(2, (args.num_generations + 1) // 2, args.num_generations - args.max_searches)
-
-
 class _Family(NamedTuple):
     """A tree before it has values."""
 
@@ -42,7 +35,7 @@ class SiblingCredit:
     ranks: Ranks
 
     def grow(self, workshop: Workshop) -> list[TextTree]:
-        args, sampler, size = self.args, workshop.sampler, trees_per_prompt(self.args)
+        args, sampler, size = self.args, workshop.sampler, self.args.trees_per_prompt
         count = self.ranks.share(args.rollouts_per_step // args.num_generations * size)
         own, _ = self.ranks.place(count)
         roots = sampler.sample(workshop.take_prompts(count), workshop.rng)

@@ -4,6 +4,7 @@ import enum
 import functools
 import logging
 import os
+import warnings
 import weakref
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -13,7 +14,6 @@ from typing import Any, TypeVar
 from llm_ttpo.rewards.extraction import FORMATS, completion_text, final_answer, gold_answer, requested_formats
 from llm_ttpo.rewards.notation import Answer, read_answer, spelling_of
 from llm_ttpo.rewards.pool import OutOfResources, WorkerPool
-from ttpo_core.advice import advise
 from ttpo_core.checks import check_choice
 
 logger = logging.getLogger(__name__)
@@ -121,7 +121,7 @@ class MathVerifier:
         asked = {name for prompt in prompts[:64] if prompt for name in requested_formats(prompt)}
         for name in sorted(asked - {*self.formats, *self._unread_formats}):
             self._unread_formats.add(name)
-            advise(
+            warnings.warn(
                 f"A prompt seems to ask for the answer in the format {name!r}, but only {list(self.formats)} is read, "
                 f"so responses that obey it score 0. Use MathVerifier(formats={[*self.formats, name]}), or the "
                 "command's answer_formats."

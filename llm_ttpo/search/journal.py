@@ -10,6 +10,7 @@ from filelock import FileLock, Timeout
 
 from llm_ttpo.search.records import Header, Problem, Record, append_records
 from llm_ttpo.search.results import Results
+from ttpo_core.files import replacing
 
 
 class Journal:
@@ -43,10 +44,8 @@ def open_journal(output: str | os.PathLike[str] | None, header: Header, problems
         if not results.samples:
             results = Results(header, problems)
         if not results.samples or not _can_append(path):
-            draft = path.with_name(f".{path.name}.draft")
-            draft.unlink(missing_ok=True)
-            append_records(draft, results.records())
-            draft.replace(path)
+            with replacing(path) as draft:
+                append_records(draft, results.records())
         yield Journal(results, path)
 
 

@@ -10,7 +10,6 @@ from torch.utils.data import DataLoader
 from transformers import Trainer
 
 from llm_ttpo.config import TTPOConfig
-from llm_ttpo.credit.by_siblings import trees_per_prompt
 from llm_ttpo.critic import FOLDER as CRITIC_FOLDER
 from llm_ttpo.critic import Critic
 from llm_ttpo.formats import write_versioned
@@ -173,4 +172,4 @@ class ActorCriticTrainer(Trainer):
         dataset = [] if self.train_dataset is None else self.train_dataset
         if is_streaming(dataset) and args.max_steps <= 0:
             raise ValueError("A streaming train_dataset has no length to count epochs by. Set max_steps.")
-        return PromptStream(dataset, seed if args.shuffle_dataset else None, trees_per_prompt(args))
+        return PromptStream(dataset, seed if args.shuffle_dataset else None, args.trees_per_prompt)

@@ -1,6 +1,7 @@
 """Builds the policy, its reference and the critic from what the user passed."""
 
 import os
+import warnings
 from typing import Any
 
 import torch
@@ -15,7 +16,6 @@ from llm_ttpo.loading import load_language_model, trained_without_a_critic
 from llm_ttpo.modules import disable_dropout, has_adapters, plain_copy, without_adapters
 from llm_ttpo.training.four_bit import forbid_repacking
 from llm_ttpo.trl_parts import add_fused_lm_head
-from ttpo_core.advice import advise
 
 
 def loading_options(args: TTPOConfig, for_policy: bool = False) -> dict[str, Any]:
@@ -98,13 +98,15 @@ def make_critic(critic: Any, policy: Any, peft_config: PeftConfig | None, args: 
 def advise_on_policy(policy: Any, args: TTPOConfig) -> None:
     halves = {str(each.dtype) for each in policy.parameters() if each.requires_grad and each.element_size() == 2}
     if halves:
-        advise(
+        warnings.warn(
             f"The policy trains weights in {halves.pop()}, which rounds most small updates away. Load it with "
             "dtype='float32' and set bf16=True, or train adapters."
         )
     text_config = policy.config.get_text_config()
     if getattr(text_config, "router_aux_loss_coef", 0) and getattr(args, "router_aux_loss_coef", 0) is None:
-        advise("Unlike GRPO, TTPO adds no loss to balance this model's experts. router_aux_loss_coef=0 accepts that.")
+        warnings.warn(
+            "Unlike GRPO, TTPO adds no loss to balance this model's experts. router_aux_loss_coef=0 accepts that."
+        )
 
 
 def check_adapters(policy: Any, peft_config: PeftConfig | None) -> None:

@@ -1,13 +1,12 @@
 """Options that TTPO would have to ignore. Each is refused by name, with what to do instead."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
 
 import torch
 from transformers import TrainingArguments
-
-from ttpo_core.advice import advise
 
 _TRAINER_REASONS = {
     "auto_find_batch_size": "set per_device_train_batch_size, which never changes the gradient",
@@ -63,7 +62,9 @@ def refuse_launch(trainer: Any) -> None:
             "device_map, or choose a GPU with CUDA_VISIBLE_DEVICES."
         )
     if args.n_gpu and args.world_size == 1 and (count := torch.cuda.device_count()) > 1:
-        advise(f"TTPO trains on one of this machine's {count} GPUs. To use all, start it with `accelerate launch`.")
+        warnings.warn(
+            f"TTPO trains on one of this machine's {count} GPUs. To use all, start it with `accelerate launch`."
+        )
     if not trainer.is_fsdp_enabled:
         return
     plugin = trainer.accelerator.state.fsdp_plugin

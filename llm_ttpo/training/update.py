@@ -1,6 +1,7 @@
 """The backward passes of the policy and the critic."""
 
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
@@ -15,7 +16,6 @@ from llm_ttpo.training.models import Reference, token_log_probs
 from llm_ttpo.training.policy_loss import Terms, is_extreme, policy_terms, weigh_tokens
 from llm_ttpo.training.samples import MicroBatch, MicroBatcher, Minibatch, Sample, store
 from ttpo_core import clipped_value_loss
-from ttpo_core.advice import advise
 
 
 @dataclass
@@ -89,7 +89,7 @@ class Updater:
         if math.isfinite(norm.full_tensor() if hasattr(norm, "full_tensor") else norm):
             return False
         model.zero_grad(set_to_none=True)
-        advise(
+        warnings.warn(
             "A gradient was not finite, so its optimiser step was skipped. If skipped_ratio stays above 0 in the logs, "
             "lower the learning rate or raise the temperature."
         )

@@ -1,6 +1,7 @@
 """Rollouts that go from turn to turn, and branches that find the environment as it was."""
 
 import copy
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -15,7 +16,6 @@ from llm_ttpo.training.ranks import Ranks
 from llm_ttpo.turns.calls import start_call
 from llm_ttpo.turns.chat import ToolChat, messages_of
 from llm_ttpo.turns.toolbox import STATE_METHODS, Toolbox, has_state_methods, methods_of
-from ttpo_core.advice import advise
 
 
 @dataclass
@@ -87,7 +87,7 @@ class TurnSampler(RolloutSampler):
         if environment is None or has_state_methods(environment):
             return True
         if self.args.max_searches and not self.args.replay_tool_calls:
-            advise(
+            warnings.warn(
                 f"{type(environment).__name__} can't be restored, so TTPO only starts it anew, with no branch within "
                 f"a response. Give it {' and '.join(STATE_METHODS)} or, if repeating its calls does no harm outside, "
                 "set replay_tool_calls=True."
@@ -107,7 +107,7 @@ class TurnSampler(RolloutSampler):
     def _note_replay(self, episode: _Episode) -> None:
         if episode.is_void:
             self._unrepeatable.add(kind := type(episode.environment))
-            advise(
+            warnings.warn(
                 f"{kind.__name__} gave other replies when its reset and calls were repeated. Such branches are left "
                 f"out, and TTPO now only starts it anew. To branch, give it {' and '.join(STATE_METHODS)}."
             )

@@ -1,1 +1,1 @@
-"""Filling the buffer. `loop` is the algorithm, `simulator` moves the envs, and `search` asks the strategy."""
+"""Filling the buffer. `collector` is the loop, `branches` carries out a strategy, and `runner` sets both up."""

@@ -3,8 +3,9 @@
 from stable_baselines3.common.callbacks import BaseCallback, CallbackList, ConvertCallback, StopTrainingOnMaxEpisodes
 
 
-def _with_children(callback: BaseCallback) -> list[BaseCallback]:
-    found = [callback]
+def with_children(callback: BaseCallback) -> list[BaseCallback]:
+    """Empty for what SB3 makes of ``callback=None``."""
+    found = [] if type(callback) is ConvertCallback and callback.callback is None else [callback]
     for parent in found:
         held = [getattr(parent, name, None) for name in ("callback", "callback_on_new_best")]
         held += parent.callbacks if isinstance(parent, CallbackList) else []
@@ -12,15 +13,6 @@ def _with_children(callback: BaseCallback) -> list[BaseCallback]:
     return found
 
 
-def is_empty(callback: BaseCallback) -> bool:
-    """Whether it is what SB3 makes of ``callback=None``."""
-    return type(callback) is ConvertCallback and callback.callback is None
-
-
-def with_children(callback: BaseCallback) -> list[BaseCallback]:
-    return [] if is_empty(callback) else _with_children(callback)
-
-
-def episode_counters(callback: BaseCallback) -> list[BaseCallback]:
+def episode_counters(callbacks: list[BaseCallback]) -> list[BaseCallback]:
     """Those of SB3's callbacks that take each of ``dones`` for an episode, and so must not see a branch's."""
-    return [each for each in _with_children(callback) if isinstance(each, StopTrainingOnMaxEpisodes)]
+    return [each for each in callbacks if isinstance(each, StopTrainingOnMaxEpisodes)]

@@ -1,7 +1,9 @@
 """The steps of one rollout as strategies see them."""
 
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -12,45 +14,84 @@ from sb3_ttpo.sim.simulator import Simulator
 from sb3_ttpo.strategies.base import Ending, Restart
 
 
-class Tape:
-    """A buffer's arrays and, row by row, what the buffer holds only in a normalised or unclipped form."""
+class RawSteps:
+    """Row by row, what a buffer holds only in a normalised or unclipped form. Arrays are ``[n_steps, n_envs, ...]``."""
 
     def __init__(self, buffer: TreeRolloutBuffer, simulator: Simulator):
-        self.simulator = simulator
+        self.simulator, self.token = simulator, object()
         self.policy_inputs = buffer.unflattened_observations()
         self.training_rewards, self.values = buffer.rewards, buffer.values
-        self.observations: list[Observations] = []
-        """Stays empty where there is no ``VecNormalize``."""
-        self.actions: list[np.ndarray] = []
+        self.rewards, self.dones = np.zeros(buffer.rewards.shape), np.zeros(buffer.rewards.shape, bool)
+        self.actions: Any = None
+        """Made at the first step, which shows their type."""
         self.action_masks: list[np.ndarray] = []
-        self.rewards: list[list[float]] = []
+        self.unnormalized: list[Observations] = []
+        """Stays empty where there is no ``VecNormalize``."""
+        self.layers: dict[int, Any] = {}
+        """What `Simulator.save_layers` gave, for the rows in which an env was being recorded."""
+
+    def observations(self, rows: slice | np.ndarray, env: int) -> Observations:
+        if not self.unnormalized:
+            return take(self.policy_inputs, (rows, env))
+        batches = self.unnormalized[rows] if isinstance(rows, slice) else [self.unnormalized[row] for row in rows]
+        return map_arrays(lambda *arrays: np.array([array[env] for array in arrays]), *batches)
 
 
 @dataclass(eq=False)
-class TapeSegment:
-    """A `Segment`. Its arrays are cut from the tape only if a strategy reads them."""
+class Recording(Mapping[int, Checkpoint]):
+    """Every state of a segment, by step. A checkpoint is made only when it is asked for."""
 
-    tape: Tape = field(repr=False)
+    steps: RawSteps
+    env: int
+    states: Any
+    """What `Simulator.record` gave."""
+    first_row: int
+    last_row_allowed: float
+    length: int = 0
+
+    def __len__(self) -> int:
+        return self.length
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(range(self.length))
+
+    def __getitem__(self, step: int) -> Checkpoint:
+        if not 0 <= step < self.length:
+            raise KeyError(step)
+        steps, env, row = self.steps, self.env, self.first_row + step
+        seen = take(steps.policy_inputs, (row, env))
+        raw = take(steps.unnormalized[row], env) if steps.unnormalized else seen
+        checkpoint = steps.simulator.recorded(env, self.states, step, steps.layers.get(row, ()), raw, seen)
+        checkpoint.rollout, checkpoint.row, checkpoint.steps_left = steps.token, row, self.last_row_allowed - row
+        return checkpoint
+
+
+@dataclass(eq=False)
+class BufferSegment:
+    """A `Segment`. Its arrays are copied only if a strategy reads them."""
+
+    steps: RawSteps = field(repr=False)
     env: int
     restart: Restart | None
     first_row: int
     stop_row: float
     """While the segment runs, the row before which it must pause. Afterwards, the row before which it ended."""
     starts_episode: bool
-    checkpoints: dict[int, Checkpoint] = field(default_factory=dict, repr=False)
+    checkpoints: Any = field(default_factory=dict, repr=False)
     ending: Ending = "paused"
     ends_rollout: bool = False
     last_value: float = 0.0
     last_observation: Observations = field(default=None, repr=False)
     is_current: bool = field(default=True, repr=False)
     """Whether the env is still where the segment left it."""
+    is_kept_whole: bool = field(default=False, repr=False)
 
     def save_last_state(self) -> Checkpoint:
         if self.ending != "paused" or not self.is_current:
             raise RuntimeError(
                 "The env has moved on. Call save_last_state() in observe(), and only if ending='paused'."
             )
-        return self.tape.simulator.save(self.env)
+        return self.steps.simulator.save(self.env)
 
     def __len__(self) -> int:
         return int(self.stop_row) - self.first_row
@@ -61,34 +102,31 @@ class TapeSegment:
 
     @cached_property
     def observations(self) -> Observations:
-        if not self.tape.observations:
-            return take(self.tape.policy_inputs, (self._rows, self.env))
-        rows = self.tape.observations[self._rows]
-        return map_arrays(lambda *arrays: np.array([array[self.env] for array in arrays]), *rows)
+        return self.steps.observations(self._rows, self.env)
 
     @property
     def inputs(self) -> Observations:
-        if self.tape.observations and not self.tape.simulator.can_renormalize:
-            return take(self.tape.policy_inputs, (self._rows, self.env))
+        if self.steps.unnormalized and not self.steps.simulator.can_renormalize:
+            return take(self.steps.policy_inputs, (self._rows, self.env))
         return self.observations
 
     @property
     def action_masks(self) -> np.ndarray | None:
-        masks = self.tape.action_masks[self._rows]
+        masks = self.steps.action_masks[self._rows]
         return np.array([row[self.env] for row in masks], dtype=bool) if masks else None
 
-    @cached_property
+    @property
     def actions(self) -> np.ndarray:
-        return np.array([row[self.env] for row in self.tape.actions[self._rows]])
+        return self.steps.actions[self._rows, self.env].copy()
 
-    @cached_property
+    @property
     def rewards(self) -> np.ndarray:
-        return np.array([row[self.env] for row in self.tape.rewards[self._rows]])
+        return self.steps.rewards[self._rows, self.env].astype(float)
 
     @property
     def training_rewards(self) -> np.ndarray:
-        return self.tape.training_rewards[self._rows, self.env].copy()
+        return self.steps.training_rewards[self._rows, self.env].copy()
 
     @property
     def values(self) -> np.ndarray:
-        return self.tape.values[self._rows, self.env].copy()
+        return self.steps.values[self._rows, self.env].copy()

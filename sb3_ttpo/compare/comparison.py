@@ -1,6 +1,6 @@
 """The scores of several searches, as a table and as a picture."""
 
-import math
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,15 +9,16 @@ import numpy as np
 from sb3_ttpo.plots import axes_or_new
 
 
-def _margin(variances: list[float], counts: list[int]) -> float:
-    """Half the width of a 95% interval: Student's for one mean, and Welch's for the difference of two."""
+def _interval(scores: np.ndarray, baseline: np.ndarray | None = None) -> tuple[float, float, float]:
+    """The mean with Student's 95% interval, or the difference of two means with Welch's."""
     from scipy import stats  # It takes a while to import.
 
-    parts = np.divide(variances, counts)
-    if not parts.sum():
-        return 0.0
-    freedom = parts.sum() ** 2 / (parts**2 / np.subtract(counts, 1)).sum()
-    return float(stats.t.ppf(0.975, freedom)) * math.sqrt(parts.sum())
+    mean = float(scores.mean() - (0 if baseline is None else baseline.mean()))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # Seeds that all score alike give the width 0, or NaN.
+        test = stats.ttest_1samp(scores, 0) if baseline is None else stats.ttest_ind(scores, baseline, equal_var=False)
+        low, high = np.nan_to_num(test.confidence_interval(), nan=mean).tolist()
+    return mean, low, high
 
 
 @dataclass(frozen=True)
@@ -31,16 +32,11 @@ class Comparison:
 
     def final_return(self, name: str) -> tuple[float, float, float]:
         """The mean over seeds, and the two ends of its 95% interval."""
-        scores = self.returns[name][:, -1]
-        mean, margin = float(scores.mean()), _margin([scores.var(ddof=1)], [len(scores)])
-        return mean, mean - margin, mean + margin
+        return _interval(self.returns[name][:, -1])
 
     def gain(self, name: str) -> tuple[float, float, float]:
         """The same, of how much more this search earned than the first."""
-        sides = [self.returns[each][:, -1] for each in (name, next(iter(self.returns)))]
-        gain = float(sides[0].mean() - sides[1].mean())
-        margin = _margin([side.var(ddof=1) for side in sides], [len(side) for side in sides])
-        return gain, gain - margin, gain + margin
+        return _interval(self.returns[name][:, -1], next(iter(self.returns.values()))[:, -1])
 
     def __str__(self) -> str:
         first, *others = self.returns
@@ -62,9 +58,9 @@ class Comparison:
         """
         axes, lines = axes_or_new(axes), []
         for scores in self.returns.values():
-            means, margins = scores.mean(axis=0), [_margin([each.var(ddof=1)], [len(each)]) for each in scores.T]
+            means, lows, highs = zip(*map(_interval, scores.T), strict=True)
             lines += axes.plot(self.steps, means, marker="o")
-            axes.fill_between(self.steps, means - margins, means + margins, color=lines[-1].get_color(), alpha=0.2)
+            axes.fill_between(self.steps, lows, highs, color=lines[-1].get_color(), alpha=0.2)
         # Older releases of Matplotlib leave out a label that starts with an underscore.
         for text, name in zip(axes.legend(lines, ["name"] * len(lines)).get_texts(), self.returns, strict=True):
             text.set(text=name, parse_math=False)

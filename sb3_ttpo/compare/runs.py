@@ -1,26 +1,20 @@
 """`compare_searches`: shares the runs among processes."""
 
-import os
-import pickle
-import subprocess
-import sys
+import warnings
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from queue import SimpleQueue
 from typing import Any
 
-import cloudpickle
 import gymnasium as gym
+import joblib
 import numpy as np
 from tqdm.auto import tqdm
 
 from sb3_ttpo.choice import name_of
 from sb3_ttpo.compare.comparison import Comparison
-from sb3_ttpo.compare.worker import Job
+from sb3_ttpo.compare.worker import Job, run_job
 from sb3_ttpo.sim import registry
 from sb3_ttpo.strategies import Strategy
-from ttpo_core.advice import advise
 from ttpo_core.checks import check_count
 
 
@@ -56,8 +50,7 @@ def compare_searches(
         ("n_envs", n_envs, 1),
     ]:
         check_count(name, value, minimum=least)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    check_count("processes", processes := cores if processes is None else processes, minimum=1)
+    check_count("processes", processes := joblib.cpu_count() if processes is None else processes, minimum=1)
     named = _named(searches)
     if taken := arguments.keys() & {"search", "seed"}:
         raise ValueError(f"{taken.pop()}= would be the same for all runs. Use `searches` and `seeds` instead.")
@@ -92,41 +85,11 @@ def _maker_of(env: Any) -> Callable[[], gym.Env]:
 
 
 def _run_all(jobs: list[Job], processes: int, progress: bool) -> list[dict[int, float]]:
-    """The workers are fresh interpreters, so the caller's script needs no ``__main__`` guard."""
-    packed = [cloudpickle.dumps((job, registry.registered())) for job in jobs]
-    one_thread = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
-    command = [sys.executable, "-c", "from sb3_ttpo.compare.worker import main; main()"]
-    variables = os.environ | one_thread | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
-    idle: SimpleQueue[Any] = SimpleQueue()
-    workers, warned = [], dict[str, None]()
-
-    def run(number: int) -> dict[int, float]:
-        worker, job = idle.get(), jobs[number]
-        try:
-            pickle.dump(packed[number], worker.stdin)
-            worker.stdin.flush()
-            answer, messages = pickle.load(worker.stdout)
-        except (EOFError, OSError):
-            answer, messages = f"Its process ended with the code {worker.wait()}.", []
-        finally:
-            idle.put(worker)
-        if isinstance(answer, str):
-            raise RuntimeError(f"The run with search={job.arguments['search']!r} and seed {job.seed} failed.\n{answer}")
-        warned.update(dict.fromkeys(messages))
-        return answer
-
-    with ThreadPoolExecutor(processes) as threads:
-        try:
-            for _ in range(processes):
-                workers.append(subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=variables))
-                idle.put(workers[-1])
-            results = list(tqdm(threads.map(run, range(len(jobs))), total=len(jobs), unit="run", disable=not progress))
-        finally:
-            threads.shutdown(wait=False, cancel_futures=True)
-            for worker in workers:
-                worker.kill()
-    for worker in workers:
-        worker.communicate()
-    for message in list(warned)[:3]:
-        advise(f"In one of the runs: {message}")
-    return results
+    # With a single job, joblib would train in this process, on all its threads and with its random generators.
+    with joblib.parallel_config("loky", inner_max_num_threads=1):
+        parallel = joblib.Parallel(max(2, processes), return_as="generator", batch_size=1, pre_dispatch=processes)
+        runs = parallel(joblib.delayed(run_job)(job, registry.registered()) for job in jobs)
+        results = list(tqdm(runs, total=len(jobs), unit="run", disable=not progress))
+    for message in list(dict.fromkeys(message for _, messages in results for message in messages))[:3]:
+        warnings.warn(f"In one of the runs: {message}")
+    return [scores for scores, _ in results]

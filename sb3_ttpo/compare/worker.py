@@ -1,8 +1,5 @@
-"""Trains and scores models in a process of its own. Jobs and results travel over its standard input and output."""
+"""Trains and scores one model, in a process of its own."""
 
-import os
-import pickle
-import sys
 import traceback
 import warnings
 from collections.abc import Callable
@@ -81,17 +78,12 @@ def train_and_score(job: Job) -> dict[int, float]:
     return {steps: scores.get(steps, last) for steps in sorted(due - {0})} | {rollout * -(-job.steps // rollout): last}
 
 
-def main() -> None:
-    results = os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)  # Whatever the env prints must not get among the results.
-    while sys.stdin.buffer.peek(1):  # type: ignore[union-attr]
-        packed = pickle.load(sys.stdin.buffer)
-        with warnings.catch_warnings(record=True) as caught:
-            try:
-                job, declarations = pickle.loads(packed)
-                registry.adopt(declarations)
-                answer: Any = train_and_score(job)
-            except Exception:
-                answer = traceback.format_exc()
-        pickle.dump((answer, [str(each.message) for each in caught]), results)
-        results.flush()
+def run_job(job: Job, declarations: list[bytes]) -> tuple[dict[int, float], list[str]]:
+    """Returns the scores and the warnings."""
+    registry.adopt(declarations)
+    with warnings.catch_warnings(record=True) as caught:
+        try:
+            return train_and_score(job), [str(each.message) for each in caught]
+        except Exception as error:
+            which = f"search={job.arguments['search']!r} and seed {job.seed}"
+            raise RuntimeError(f"The run with {which} failed.\n{traceback.format_exc()}") from error

@@ -66,6 +66,8 @@ class Act(NamedTuple):
 class Engine(Protocol):
     """Runs the policy's networks, and keeps nothing between calls."""
 
+    policy: Any
+
     def act(self, observations: Observations, masks: np.ndarray | None = None) -> Act:
         """Draw an action for each env."""
 

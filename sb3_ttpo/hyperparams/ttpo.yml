@@ -1,4 +1,4 @@
-# The settings of the paper "OPTS-TTPO". Its search is spelled out, since TTPO's defaults differ from it.
+# The settings of the paper "OPTS-TTPO". Its search is spelled out, so that no other search takes its place.
 # An env without an entry here uses the installed zoo's PPO entry, with TTPO's default search.
 # The paper's value coefficient of 0.5 multiplies half the squared error, which is SB3's vf_coef: 0.25.
 

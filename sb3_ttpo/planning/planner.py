@@ -1,6 +1,7 @@
 """`Planner`: its arguments, and the two ways to use it."""
 
 import math
+import warnings
 from typing import Any
 
 import gymnasium as gym
@@ -16,7 +17,6 @@ from sb3_ttpo.planning.adviser import Adviser
 from sb3_ttpo.planning.lookahead import Lookahead
 from sb3_ttpo.planning.solver import RULES, Solution, Solver
 from sb3_ttpo.sim.simulator import Simulator
-from ttpo_core.advice import advise
 from ttpo_core.checks import check_choice, check_count, is_number_in
 
 
@@ -111,7 +111,7 @@ class Planner:
         if self.env.num_envs != 1:
             raise ValueError(f"solve searches one episode, and this VecEnv has {self.env.num_envs} envs. Give it one.")
         if not self.check.deterministic:
-            advise(f"This env is noisy, so the plan holds for seed={seed} alone: it knows that seed's luck.")
+            warnings.warn(f"This env is noisy, so the plan holds for seed={seed} alone: it knows that seed's luck.")
         self.model.policy.set_training_mode(False)
         with self._simulator.trial(self._has_masks) as trial, tqdm(total=budget, disable=not progress) as bar:
 

@@ -8,6 +8,7 @@ from time import perf_counter
 from typing import Any, Protocol
 
 import gymnasium as gym
+import numpy as np
 
 from sb3_ttpo.sim import io_watch, recorders, replay
 from sb3_ttpo.sim.budget import BRANCH_MEMORY, Credit, Memory
@@ -19,7 +20,7 @@ from sb3_ttpo.sim.objects.graph import Survey
 from sb3_ttpo.sim.objects.packages import RL_LIBRARIES, is_unknown_c, package_of
 from sb3_ttpo.sim.objects.rngs import RngStates, read_rngs, reseed, write_rngs
 from sb3_ttpo.sim.outside import Outside
-from sb3_ttpo.sim.restorer import Restorer, State
+from sb3_ttpo.sim.restorer import MAX_CALLS, Restorer, State
 from sb3_ttpo.sim.verify import ActionSampler
 
 # The work of a replayed step. No clock is read, so an env that we don't know must be taken for a slow one.
@@ -78,6 +79,8 @@ class EnvSimulator(Restorer):
         self._here: State | None = None  # the latest save, until the env moves
         self._before_rewind: tuple[RngStates, RngStates] | None = None
         self._observation: Any = None
+        self._recording: list[Any] | None = None
+        self._is_plain = False
 
     def attach(self) -> None:
         super().attach()
@@ -87,6 +90,10 @@ class EnvSimulator(Restorer):
             for name in ("step", "reset") if self._may_do_io(layer) or self._may_do_io(outer) else ():
                 Hook(layer, name, partial(self._watch_layer, self._may_do_io(layer)), self)
         self._is_first_trusted = self._may_do_io(recorders.first_stepped_layer(self.layers))
+
+    def detach(self) -> None:
+        self._recording = None
+        super().detach()
 
     def _may_do_io(self, layer: Any) -> bool:
         return self.catalogue.declaration_of(type(layer)).is_trusted or hasattr(type(layer), "on_branch")
@@ -120,11 +127,32 @@ class EnvSimulator(Restorer):
         # Steps may read what no restore puts back. Then a replay would differ, and a reset may use something up.
         has_model = roles["model"] or self.host.outside.snapshot.roles["model"]
         self.is_whole = not (self.is_noisy or has_own_methods or has_model or any(each.ignore for each in declared))
+        self._is_plain = self.is_library and self.is_whole and not (self.needs_following or self.has_masks)
         base = self.layers[-1]
         is_quick = package_of(type(base)) in RL_LIBRARIES and math.prod(base.observation_space.shape or ()) < 1000
         self._step_work = UNKNOWN_STEP if not is_quick else BOX2D_STEP if needs_replay else LIBRARY_STEP
 
     # Each call of the env.
+
+    def _on_step(self, step: Callable[..., Any], action: Any) -> Any:
+        if self._is_inside:
+            return step(action)
+        start, recording = self.start, self._recording
+        if recording is not None:
+            is_logged = start is not None and self.n_calls < self._spacing and self.host.fault is None
+            recording.append((start, self.last_call) if is_logged and self._is_plain else self.save())
+            start = self.start
+        if not self._is_plain or self.outside_rngs:
+            return self._on_call("step", step, action)
+        # What `_on_call` comes to for most envs of the libraries, whose steps take only microseconds.
+        self._here = self.start = None
+        given = action if type(action) is not np.ndarray else action.copy()
+        result = step(action)
+        self.steps += 1
+        if start is not None and self.n_calls < MAX_CALLS:
+            self.start, self.last_call = start, replay.Call(self.last_call, "step", (given,), {}, [], None)
+            self.n_calls += 1
+        return result
 
     def _on_outermost_reset(self, reset: Callable[..., Any], **kwargs: Any) -> Any:
         if self.reset_to is not None:
@@ -282,6 +310,20 @@ class EnvSimulator(Restorer):
             state = self.logged_state() if self.start is not None and not self.needs_replay else None
         self._here = state
         return state
+
+    def record(self) -> list[Any]:
+        """Until `stop_recording`, each step first adds its state to this list."""
+        self._recording = []
+        return self._recording
+
+    def stop_recording(self) -> None:
+        self._saves += len(self._recording or ()) * self._is_plain
+        self._recording = None
+
+    @staticmethod
+    def recorded(recording: list[Any], step: int) -> State | None:
+        entry = recording[step]
+        return State(entry[0].snapshot, None, entry[1]) if type(entry) is tuple else entry
 
     def leave_trunk(self) -> bool:
         """Put the trunk aside, if it is not already. Returns False if that can't be done now."""

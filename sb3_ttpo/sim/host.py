@@ -33,6 +33,7 @@ class Edit(NamedTuple):
     changed: str | None
     """What was changed. None if there was no time or room to compare."""
     was_reset: bool = False
+    voided_states: bool = False
 
 
 class Host:
@@ -167,13 +168,9 @@ class Host:
             passed |= set() if env.must_replay else {build}
         return reports, passed
 
-    def lend(self, compare: bool) -> None:
-        """Others may change the envs until `take_back`. Every env must be on its trunk.
-
-        :param compare: whether any saved state is still held
-        """
-        compare |= any(env.held_action or (env.needs_replay and env.start is not None) for env in self.envs)
-        self._lent = [env.try_snapshot(1.0) for env in self.envs] if compare and self.fault is None else None
+    def lend(self) -> None:
+        """Others may change the envs until `take_back`. Every env must be on its trunk."""
+        self._lent = [env.try_snapshot(1.0) for env in self.envs] if self.fault is None else None
         for env in self.envs:
             env.was_reset = False
 
@@ -214,6 +211,7 @@ class Host:
         self.memory.limit = max_bytes
         for index, env in enumerate(self.envs):
             env.credit.allowance = allowance
+            env.stop_recording()
             env.use_private_rngs(None if rng_seed is None else rng_seed + index)
 
     def end_rollout(self) -> Costs:

@@ -39,10 +39,17 @@ class _Normalize:
     def __init__(self, layer: Any) -> None:
         self.layer = layer
 
+    def save_all(self) -> Any:
+        layer = self.layer  # Only `returns` is written in place. The others are not filled until a reset and a step.
+        return layer.returns.copy(), layer.__dict__.get("old_obs"), layer.old_reward
+
+    @staticmethod
+    def pick(batch: Any, index: int) -> Any:
+        returns, obs, reward = batch
+        return returns[index], None if obs is None else take(obs, index), reward[index : index + 1].copy()
+
     def save(self, index: int) -> Any:
-        layer = self.layer
-        obs, reward = layer.__dict__.get("old_obs"), layer.old_reward  # Neither is filled until a reset and a step.
-        return layer.returns[index], None if obs is None else take(obs, index), reward[index : index + 1].copy()
+        return self.pick(self.save_all(), index)
 
     def load(self, index: int, state: Any) -> None:
         layer = self.layer
@@ -58,6 +65,13 @@ class _Arrays:
 
     def __init__(self, places: list[tuple[Any, str]]) -> None:
         self.places = places
+
+    def save_all(self) -> Any:
+        return [getattr(owner, name).copy() for owner, name in self.places]
+
+    @staticmethod
+    def pick(batch: Any, index: int) -> Any:
+        return [array[index].copy() for array in batch]
 
     def save(self, index: int) -> Any:
         return [getattr(owner, name)[index].copy() for owner, name in self.places]

@@ -2,13 +2,12 @@
 
 import contextlib
 import pickle
+import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import cloudpickle
-
-from ttpo_core.advice import advise
 
 GET_STATE = "get_snapshot_state"
 SET_STATE = "set_snapshot_state"
@@ -83,7 +82,7 @@ def export() -> dict[str, bytes]:
         try:
             entries[_full_name(cls)] = cloudpickle.dumps(declaration)
         except Exception as error:  # pickling fails with errors of every type
-            advise(f"What is registered for {cls.__name__} cannot be sent to workers: {error}")
+            warnings.warn(f"What is registered for {cls.__name__} cannot be sent to workers: {error}")
     return entries
 
 

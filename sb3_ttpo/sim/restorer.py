@@ -81,7 +81,8 @@ class Restorer:
             self.held_action.attach(self)
         if replay.has_box2d_world(base):
             Hook(base, "_destroy", partial(replay.renew_world, base), self)
-        for owner, name in ((layer, "step"), (layer, "reset"), (self.masks_layer, "action_masks")):
+        Hook(layer, "step", self._on_step, self)
+        for owner, name in ((layer, "reset"), (self.masks_layer, "action_masks")):
             if owner is not None:
                 Hook(owner, name, partial(self._on_call, name), self)
 
@@ -142,6 +143,9 @@ class Restorer:
 
     def _before_reset(self) -> None:
         self.log_from(self.snapshot() if self.needs_replay else None)
+
+    def _on_step(self, step: Callable[..., Any], action: Any) -> Any:
+        return self._on_call("step", step, action)
 
     def _on_call(self, name: str, method: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         if self._is_inside:  # A replay, or the env calling itself.

@@ -27,6 +27,7 @@ class _Era:
 
 class _Trunk(NamedTuple):
     observation: Observations
+    starts_episode: bool
     rows: list[Any]
     rewinds_rng: bool
     """Whether its branch does."""
@@ -46,7 +47,11 @@ class Simulator:
     def __init__(self, env: VecEnv):
         self.env = env
         self.observations: Observations = None
-        """What the policy sees now."""
+        """What the policy sees now. None after half a step, when nobody knows what the env would show."""
+        self.episode_starts = np.ones(env.num_envs, dtype=bool)
+        """Which envs' next step begins an episode or a branch."""
+        self.is_stepped = False
+        """Whether those two are ours to keep, from `take_over` to `hand_over`."""
         self.in_branch = np.zeros(env.num_envs, dtype=bool)
         """Replaced, never changed in place, so callbacks may keep it."""
         self.normalizer = unwrap_vec_normalize(env)
@@ -59,8 +64,10 @@ class Simulator:
         self._trunks: dict[int, _Trunk] = {}
         self._era: Callable[[], _Era | None] = lambda: None
         self._lent: dict[int, Checkpoint] | None = None  # while the envs are lent, the state of each branch
-        self._is_in_callback = self._was_reset = self._callbacks_reach = False
+        self._is_in_callback = self._was_reset = self._callbacks_reach = self._has_watched = False
         self._callbacks: list[Any] | None = None
+        self._edit: Edit | None = None
+        self._edits = 0
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Snapshots can't be copied, so a copied model gets None and builds its own simulator.
@@ -68,14 +75,30 @@ class Simulator:
 
     # Stepping, which works on any VecEnv.
 
-    def take_over(self, observations: Observations, may_compile: bool = False) -> None:
-        """Go on from these observations. Others may have stepped, reset or patched the env since our last step."""
-        self.observations, self._step = observations, make_stepper(self.env, may_compile)
+    def take_over(self, observations: Observations, episode_starts: Any) -> None:
+        """Go on from these observations. Others may have stepped or reset the env since our last step."""
+        self.observations, self.episode_starts, self.is_stepped = observations, episode_starts, True
+
+    def choose_stepper(self, may_compile: bool) -> None:
+        """Call it for each rollout, since others may have patched the env."""
+        self._step = make_stepper(self.env, may_compile)
+
+    def hand_over(self) -> None:
+        """Until `take_back`, callbacks may have the envs, which must be on their trunks."""
+        self.is_stepped = False
+        if self.is_attached:
+            if self._callbacks_reach:
+                self.lend()
+            self._is_in_callback = True
+
+    def reset(self) -> None:
+        self.observations, self.episode_starts = self.env.reset(), np.ones(self.env.num_envs, dtype=bool)
 
     def step(self, actions: np.ndarray, *taken: Any) -> StepResult:
         """:param taken: the results of the envs' own ``step``, if the caller has made those calls"""
+        self.observations = None
         result = self._step(actions, *taken)
-        self.observations = result[0]
+        self.episode_starts, self.observations = result[2], result[0]
         return result
 
     def raw_observations(self) -> Observations:
@@ -83,9 +106,9 @@ class Simulator:
         raw = None if self.normalizer is None else original_observations(self.normalizer)
         return self.observations if raw is None else raw
 
-    def raw_rewards(self, rewards: np.ndarray) -> list[float]:
+    def raw_rewards(self, rewards: np.ndarray) -> np.ndarray:
         """The rewards that the last step returned, before ``VecNormalize``."""
-        return (rewards if self.normalizer is None else original_rewards(self.normalizer)).tolist()
+        return rewards if self.normalizer is None else original_rewards(self.normalizer)
 
     def normalize(self, inputs: Observations) -> Observations:
         """What the policy would now see of some ``Segment.inputs``."""
@@ -122,6 +145,11 @@ class Simulator:
             self._stack.detach()
         self.is_attached = self._is_in_callback = False
 
+    def drop_snapshots(self) -> None:
+        """Detach, and start afresh at the next `attach`."""
+        self.detach()
+        self._stack, self._lent, self.report = None, None, None
+
     def check(self, after_watching: bool) -> None:
         """Run the replay test, as soon as the envs are ready for it.
 
@@ -131,9 +159,10 @@ class Simulator:
         stack = self.stack
         if self.report is None:
             is_ready = [stack.check_layers(), *(host.is_ready(after_watching) for host in stack.hosts)]
-            has_watched = not (stack.unknown and after_watching and self.observations is None)
+            has_watched, self._has_watched = self._has_watched or not (stack.unknown and after_watching), True
             stack.raise_fault()
             self.report = verify_stack(stack, from_reset=False) if all(is_ready) and has_watched else None
+            self._forget_lost_trunks()
         stack.raise_fault()
 
     def check_now(self) -> SnapshotReport:
@@ -142,9 +171,10 @@ class Simulator:
         self.report = verify_stack(self.stack, from_reset=True)
         return self.report
 
-    def has_lost_a_trunk(self) -> bool:
-        """Whether an env could not be put back, since the last call. The VecEnv must then be reset."""
-        return self._stack is not None and self._stack.poll()[1]
+    def _forget_lost_trunks(self) -> None:
+        """Where an env could not be put back, the VecEnv must be reset."""
+        if self._trunks or self._stack.poll()[1]:
+            self.observations = None
 
     def begin_rollout(self, allowance: float, max_bytes: float, rng_seed: int | None) -> None:
         """As `Host.begin_rollout`, but ``max_bytes`` is for all processes."""
@@ -184,6 +214,28 @@ class Simulator:
         state = stack.envs[index].save(in_full) if stack.envs else None
         return Checkpoint(index, raw, seen, (state, stack.save_rows(index)), self._present_era())
 
+    @property
+    def can_record(self) -> bool:
+        """False under layers of the user's own, which may step an env more than once."""
+        return bool(self._stack.envs) and not (self._stack.unknown or self._stack.declared)
+
+    def record(self, index: int) -> Any:
+        """Until `stop_recording`, keep the way to each of an env's states. Call `save_layers` at each step too."""
+        return self._stack.envs[index].record(), self._present_era()
+
+    def stop_recording(self, index: int) -> None:
+        self._stack.envs[index].stop_recording()
+
+    def save_layers(self) -> list[Any]:
+        """The rows of all envs at once."""
+        return [rows.save_all() for rows in self._stack.rows]
+
+    def recorded(self, index: int, states: Any, step: int, layers: Any, raw: Any, seen: Any) -> Checkpoint:
+        """What `save` would have given, before a step of a recording."""
+        stack, (recording, era) = self._stack, states
+        rows = [rows.pick(batch, index) for rows, batch in zip(stack.rows, layers, strict=True)]
+        return Checkpoint(index, raw, seen, (stack.envs[index].recorded(recording, step), rows), era)
+
     def holds(self, checkpoint: Checkpoint) -> bool:
         """Whether it is of these envs, as they now are."""
         return checkpoint.owner is not None and checkpoint.owner is self._era()
@@ -200,7 +252,7 @@ class Simulator:
             return False
         self.stack.load_rows(index, rows)
         seen = self.normalize(at.observation) if renormalize and self.can_renormalize else at.policy_input
-        self.observations = with_row(self.observations, index, seen)
+        self._show(index, seen, True)
         return True
 
     def start_episode(self, index: int, seed: int | None) -> bool:
@@ -214,7 +266,7 @@ class Simulator:
             seed_next_reset(self.env, index, seed)
             for other in others if stack.envs else ():
                 stack.envs[other].skip_next_reset()
-            self.observations = with_row(self.observations, index, take(self.env.reset(), index))
+            self._show(index, take(self.env.reset(), index), True)
         finally:
             seed_next_reset(self.env, index, None)
             for other, rows in others.items():
@@ -222,10 +274,16 @@ class Simulator:
             stack.set_muted(slice(None), self.in_branch)  # type: ignore[arg-type]
         return True
 
+    def _show(self, index: int, observation: Observations, starts_episode: bool) -> None:
+        if self.observations is not None:
+            self.observations = with_row(self.observations, index, observation)
+            self.episode_starts = with_row(self.episode_starts, index, starts_episode)
+
     def _leave_trunk(self, index: int, rewinds_rng: bool, leave: Callable[[Any], bool]) -> bool:
         stack, trunk = self.stack, self._trunks.get(index)
         if trunk is None:
-            trunk = _Trunk(take(self.observations, index), stack.save_rows(index), rewinds_rng, self._present_era())
+            seen, starts_episode = take(self.observations, index), self.episode_starts[index]
+            trunk = _Trunk(seen, starts_episode, stack.save_rows(index), rewinds_rng, self._present_era())
             self._trunks[index], self.in_branch = trunk, with_row(self.in_branch, index, True)
             stack.set_muted(index, True)
         self._trunks[index] = trunk._replace(rewinds_rng=rewinds_rng)
@@ -241,7 +299,7 @@ class Simulator:
         """
         if (trunk := self._trunks.get(index)) is not None:
             self._put_back(index, trunk)
-            self.observations = with_row(self.observations, index, trunk.observation)
+            self._show(index, trunk.observation, trunk.starts_episode)
             self.in_branch = with_row(self.in_branch, index, False)
             del self._trunks[index]
             self.stack.check_layers()
@@ -267,7 +325,12 @@ class Simulator:
             for host in self._stack.hosts:
                 with contextlib.suppress(EOFError):
                     host.end_trials()
-            self._stack.for_each(recover_one)
+            try:
+                self._stack.for_each(recover_one)
+                self._forget_lost_trunks()
+            except BaseException:
+                self.observations = None
+                raise
 
     # Lending the envs to others.
 
@@ -277,11 +340,12 @@ class Simulator:
             branches = {index: self.save(index, in_full=True) for index in self._trunks}
             for index, trunk in self._trunks.items():
                 self._put_back(index, trunk)
-            self.stack.lend(self._era() is not None)
+            self.stack.lend()
             self._lent, self._was_reset = branches, False
 
     def take_back(self, is_in_rollout: bool = False) -> Edit | None:
         """Go on with the branches, unless the envs were changed: then all that is left to do is to `resume`."""
+        self._is_in_callback = False
         if self._lent is None:
             return None
         branches, has_checkpoints = self._lent, self._era() is not None
@@ -292,7 +356,7 @@ class Simulator:
         if is_in_rollout and (self._was_reset or (edit is not None and edit.was_reset)):
             edit = Edit(edit and edit.changed, was_reset=True)
         elif edit is not None:
-            edit = Edit(edit.changed) if has_checkpoints else None
+            edit = Edit(edit.changed)
         for index, checkpoint in branches.items() if edit is None else ():
             rewinds_rng, (state, rows) = self._trunks[index].rewinds_rng, checkpoint.snapshot
             if self.stack.envs and not self.stack.envs[index].start_branch(state, rewinds_rng):
@@ -302,28 +366,33 @@ class Simulator:
             self.stack.load_rows(index, rows)
         self.observations = observations
         if edit is not None:
-            self._era = lambda: None
+            self._era, self._edit = lambda: None, self._edit or edit._replace(voided_states=has_checkpoints)
         return edit
 
-    def expect_callbacks(self, callbacks: list[Any]) -> None:
-        """Find out whether these can reach the envs other than through the VecEnv's methods."""
-        if self._callbacks is None or list(map(id, callbacks)) != list(map(id, self._callbacks)):
-            hosts = [host for host in self.stack.hosts if isinstance(host, Host)]
-            self._callbacks_reach = bool(callbacks) and any(
-                h.is_reached_by(callbacks, self.env.unwrapped) for h in hosts
-            )
-            self._callbacks = callbacks
+    def pop_edit(self) -> Edit | None:
+        """The first since the last call. The replay test is run again after the 1st, 2nd, 4th, ... such call."""
+        edit, self._edit = self._edit, None
+        if edit is not None:
+            self._edits += 1
+            self.report = None if self._edits.bit_count() == 1 else self.report
+        return edit
 
-    def call_back(self, callback: Callable[[], bool]) -> tuple[bool, Edit | None]:
-        """Run a callback between two steps. The envs are lent to it only if it reaches for them."""
+    def expect_callbacks(self, callbacks: list[Any], others: list[Any]) -> None:
+        """Find out whether these can reach the envs other than through the VecEnv's methods."""
+        callers = [*callbacks, *others]
+        if self._callbacks is None or list(map(id, callers)) != list(map(id, self._callbacks)):
+            hosts = [host for host in self.stack.hosts if isinstance(host, Host)]
+            self._callbacks_reach = any(host.is_reached_by(callers, self.env.unwrapped) for host in hosts)
+            self._callbacks = callers
+
+    def call_back(self, callback: Callable[[], bool]) -> bool:
+        """Run a callback between two steps. The envs are lent to it only if it reaches for them, until `take_back`."""
         if self._callbacks_reach:
             self.lend()
         self._is_in_callback = True
-        try:
-            goes_on = callback()
-        finally:
-            self._is_in_callback = False
-        return goes_on, self.take_back(is_in_rollout=True)
+        if not (goes_on := callback()):
+            self.take_back(is_in_rollout=True)
+        return goes_on
 
     def _on_call(self, name: str, method: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         if not self._is_in_callback or (name == "env_method" and args[:1] in (("action_masks",), ("render",))):

@@ -29,7 +29,7 @@ class Stack:
             self.layers.append(self.layers[-1].venv)
         base = self.layers[-1]
         self.hosts: list[Any] = []
-        """None for a VecEnv with its own two methods."""
+        """One for each process. A VecEnv with its own two methods has none."""
         if self.catalogue.declaration_of(type(base)).get_state is None:
             if isinstance(base, DummyVecEnv):
                 self.hosts = [Host(base.envs, self.catalogue)]
@@ -39,7 +39,7 @@ class Stack:
                 problem = "it is neither a DummyVecEnv nor a SubprocVecEnv, so its envs are out of reach"
                 raise refusal(type(base).__name__, problem, vectorized=True)
         self.envs: list[Any] = [env for host in self.hosts for env in host.envs]
-        self.rows = [rows for layer in self.layers if (rows := rows_of(layer, self.catalogue)) is not None]
+        self.rows: list[Any] = [rows for layer in self.layers if (rows := rows_of(layer, self.catalogue)) is not None]
         self.declared = [rows for rows in self.rows if isinstance(rows, DeclaredRows)]
         self.unknown = [rows for rows in self.rows if isinstance(rows, UnknownRows)]
         self.is_muted = np.zeros(venv.num_envs, dtype=bool)
@@ -127,13 +127,13 @@ class Stack:
         if self.is_muted.any():
             recorders.mute_vectorized(self.layers, self.is_muted)
 
-    def lend(self, compare: bool) -> None:
+    def lend(self) -> None:
         """As `Host.lend`."""
         self.check_layers()
         indices = range(self.venv.num_envs)
-        self._lent = [(rows, i, rows.save(i)) for rows in self.declared for i in indices] if compare else []
+        self._lent = [(rows, i, rows.save(i)) for rows in self.declared for i in indices]
         for host in self.hosts:
-            host.lend(compare)
+            host.lend()
 
     def take_back(self, is_in_rollout: bool) -> Edit | None:
         """As `Host.take_back`."""

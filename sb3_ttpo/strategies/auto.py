@@ -1,17 +1,16 @@
 """The default search, which picks one of the others by what it sees."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from sb3_ttpo.presets import DEFAULT_SEARCH
+from sb3_ttpo.episode import Episode
 from sb3_ttpo.strategies.base import Report, Restart, Segment, Step, Strategy, Task
-from sb3_ttpo.strategies.explore import Episode, Explore
+from sb3_ttpo.strategies.explore import Explore
 from sb3_ttpo.strategies.pairs import FIT_STEPS, Pairs
 from sb3_ttpo.strategies.retry import Retry
-from sb3_ttpo.strategies.returns import Returns
 
 # Half of the states in pairs are repeats, so they pay only if they leave less than about this share of the variance.
 MAX_KEPT_SHARE = 0.6
@@ -19,7 +18,7 @@ SMOOTHING = 0.3  # the weight of the latest rollout in that share
 # After a trial of pairs has failed, the next comes so many times its steps later. The wait then doubles.
 FIRST_WAIT = 4
 TOO_LITTLE_REMOVED = ". Pairs removed too little noise"
-TOO_FEW_PAIRS = ". Snapshots were too dear, or rollouts too short, to measure pairs"
+TOO_FEW_PAIRS = ". Snapshots cost too much, or rollouts were too short, to measure pairs"
 
 
 class _PairsTrial:
@@ -57,68 +56,71 @@ class _PairsTrial:
             self.pairs.forget_fit()
 
 
-class Auto(Strategy):
-    """Explores once episodes prove uninformative, and runs pairs where they remove enough of an env's noise.
+class _Off(Strategy):
+    keeps_whole_segments = True
 
-    Otherwise it retries peaks, unless only the time limit ends episodes.
+
+class Auto(Strategy):
+    """Before each rollout it chooses: exploring while reward is rare, pairs while they remove enough of an env's noise,
+    and otherwise the paper's search, if episodes are short enough for that.
+
+    :param settings: of the paper's search, as for `Retry`
     """
 
-    def __init__(self) -> None:
-        self.explore = Explore()
-        self.chosen = "peak"
-        """``"peak"``, ``"explore"``, ``"pairs"`` or ``"off"``."""
-        self._trial = _PairsTrial()
-        self._strategies = {"peak": Retry(DEFAULT_SEARCH), "explore": self.explore, "off": Strategy()}
-        self._strategies["pairs"] = self._trial.pairs
-        self._running = self._strategies[self.chosen]
-        self._reason = ""
+    def __init__(self, settings: Mapping[str, Any]) -> None:
+        self.settings, self.explore, self._retry = settings, Explore(), Retry(settings)
+        self.chosen = "paper"
+        """``"paper"``, ``"explore"``, ``"pairs"`` or ``"off"``."""
+        self._running: Strategy = self._retry
+        self._trial, self._why_exploring = _PairsTrial(), ""
 
     @property
     def best_episode(self) -> Episode | None:
         """As ``Explore.best_episode``. None unless exploring was chosen."""
         return self.explore.best_episode
 
-    @property
-    def _returns(self) -> Returns:
-        return self.explore.returns
+    def forget_states(self) -> None:
+        self.explore.forget_env()
+        self._retry.forget_states()
+        self._trial, self._why_exploring = _PairsTrial(), ""
 
     def begin_rollout(self, task: Task) -> None:
-        self._task, self._returns.is_deterministic = task, task.check.deterministic
-        if self.chosen == "explore":  # It fades out by itself.
-            self._choose("explore", self._reason)
-        elif reason := self._returns.why_uninformative():
-            self._choose("explore", reason)
-        elif not task.check.deterministic and self._returns.is_known and (reason := self._trial.why_due()):
-            self._choose("pairs", reason)
-        elif not self._stop_if_only_timed_out():
-            self._choose("peak", f"episodes may end early, and nothing shows reward to be rare{self._trial.verdict}")
-        self._running.begin_rollout(task)
-        self.extra_time = self._running.extra_time
+        self._retry.settings, returns, previous = self.settings, self.explore.returns, self._running
+        returns.is_deterministic = task.check.deterministic
+        if not task.continues:
+            returns.lose_track()
+        self.chosen, self._running, reason = self._choose(task)
+        task.announce(f"TTPO chose search={self.chosen!r}: {reason}")
+        self._running.begin_rollout(task if self._running is previous else replace(task, continues=False))
+        for name in ("backup", "branch_weighting", "keeps_whole_segments", "repeats_luck", "extra_time"):
+            setattr(self, name, getattr(self._running, name))
+        self._steps, self._announce = task.n_steps * task.n_envs, task.announce
+
+    def _choose(self, task: Task) -> tuple[str, Strategy, str]:
+        returns = self.explore.returns
+        if self._why_exploring and self.explore.is_needed():
+            return "explore", self.explore, self._why_exploring
+        if reason := returns.why_uninformative():
+            self._why_exploring = reason
+            return "explore", self.explore, reason
+        if not task.check.deterministic and returns.is_known and (reason := self._trial.why_due()):
+            return "pairs", self._trial.pairs, reason
+        # An episode must start and end inside the rollout, and under the mean baseline there must be a second.
+        episodes = 2 if task.n_envs == 1 and self.settings["search_baseline"] == "mean" else 1
+        if self.settings["branch_horizon"] is None and episodes * returns.shortest >= task.n_steps:
+            reason = f"episodes are too long for n_steps={task.n_steps}. To search them, raise it or set branch_horizon"
+            return "off", _Off(), reason + self._trial.verdict
+        return "paper", self._retry, f"nothing shows reward to be rare{self._trial.verdict}"
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_task": None}  # It leads to the env.
-
-    def _choose(self, name: str, reason: str) -> None:
-        self.chosen, self._running, self._reason = name, self._strategies[name], reason
-        self.repeats_luck = name == "pairs"
-        self.saves_states = name != "off"
-        self._task.announce(f"TTPO chose search={name!r}: {reason}")
-
-    def _stop_if_only_timed_out(self) -> bool:
-        if only_timed_out := self._returns.has_timed_out and not self._returns.has_terminated:
-            self._running.abandon_segments()
-            reason = "episodes end only by the time limit, and retrying peaks has not paid there"
-            self._choose("off", reason + self._trial.verdict)
-        return only_timed_out
+        return vars(self) | {"_announce": None}  # It leads to the model.
 
     def keep(self, step: Step) -> Sequence[bool] | np.ndarray:
         return self._running.keep(step)
 
     def observe(self, segment: Segment) -> None:
         if self.chosen != "explore" and segment.restart is None:
-            self._returns.observe(segment)
-            if self.chosen == "peak":
-                self._stop_if_only_timed_out()
+            self.explore.returns.observe(segment)
         self._running.observe(segment)
 
     def next_start(self, env: int) -> Restart | None:
@@ -129,20 +131,13 @@ class Auto(Strategy):
 
     def end_rollout(self) -> Report:
         report = self._running.end_rollout()
-        self._trial.end_rollout(self._task.n_steps * self._task.n_envs, has_run=self.chosen == "pairs")
-        return replace(report, figures={"strategy": self.chosen, **report.figures})
-
-    def abandon_segments(self) -> None:
-        self._returns.lose_track()
-        self._running.abandon_segments()
-
-    def forget_states(self) -> None:
-        for strategy in self._strategies.values():
-            strategy.forget_states()
+        self._trial.end_rollout(self._steps, has_run=self.chosen == "pairs")
+        if report.idle_warning is not None:  # Nobody has asked for this search, so that is no cause for a warning.
+            self._announce(report.idle_warning)
+        return replace(report, idle_warning=None)
 
     def state_dict(self) -> dict[str, Any]:
-        return self.explore.state_dict() if self.chosen == "explore" else {}
+        return self.explore.state_dict() if self.explore.best_episode or self.explore.paths else {}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.chosen, self._reason = "explore", "the saved model was exploring"
         self.explore.load_state_dict(state)

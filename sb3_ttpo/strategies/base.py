@@ -22,6 +22,8 @@ class Task:
     n_envs: int
     n_steps: int
     num_timesteps: int
+    continues: bool
+    """Whether the envs go on from the last segments that were observed. If not, running episodes have gone unseen."""
     observation_space: spaces.Space
     """The env's own, before any wrapper above ``VecNormalize``."""
     action_space: spaces.Space
@@ -183,8 +185,8 @@ class Strategy:
     """What a fork passes to the steps before it: ``"none"``, ``"mean"`` or ``"max"``."""
     branch_weighting = False
     """Whether siblings share their parent's weight."""
-    saves_states = True
-    """While it is False, `keep` is not asked."""
+    keeps_whole_segments = False
+    """If True, what `keep` says of a segment's first state holds for all its states, which is far cheaper."""
     repeats_luck = False
     """Whether it asks for ``same_luck``. Each env then gets a stream of its own from the global generators it uses."""
     extra_time = 0.3
@@ -212,11 +214,8 @@ class Strategy:
         """The buffer is full, and every segment has been observed."""
         return Report()
 
-    def abandon_segments(self) -> None:
-        """The running segments will never be observed: training was stopped, or a callback has reset the env."""
-
     def forget_states(self) -> None:
-        """The env is new or was edited, so all checkpoints are void. Also called before the first rollout."""
+        """The env is new or was edited, so all checkpoints are void. It is also called before the first rollout."""
 
     def state_dict(self) -> dict[str, Any]:
         """What a saved model keeps of this strategy: only numbers, text, lists, dicts and NumPy arrays."""

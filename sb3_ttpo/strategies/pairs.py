@@ -77,9 +77,6 @@ class Pairs(Strategy):
             return None
         return Restart(lane.stretch.checkpoints.pop(0), steps=lane.allowed, same_luck=True)
 
-    def abandon_segments(self) -> None:
-        self._lanes = [_Lane(0) for _ in self._lanes]  # How many steps the rollout has left is no longer known.
-
     def end_rollout(self) -> Report:
         pairs, self._pairs = self._pairs, []
         if not pairs:

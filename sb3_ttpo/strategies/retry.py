@@ -23,7 +23,7 @@ class _Window:
     # With a horizon, a stretch of trunk begins with the second half of the one before it.
     earlier_rewards: np.ndarray = field(default_factory=lambda: np.empty(0))
     earlier_values: np.ndarray = field(default_factory=lambda: np.empty(0))
-    earlier_checkpoints: dict[int, Checkpoint] = field(default_factory=dict)
+    earlier_checkpoints: Mapping[int, Checkpoint] = field(default_factory=dict)
     # The critic's values as `keep` saw them. A callback may have edited those in the buffer.
     values: list[float] = field(default_factory=list)
     highest_value: float = -math.inf
@@ -43,7 +43,7 @@ class Retry(Strategy):
         self._idle_watch = IdleWatch()
         self._windows: list[_Window] = []
         self._trunk_windows: dict[int, _Window] = {}  # put aside while an env is in a branch
-        self._checkpoints: list[dict[tuple[int, int], Checkpoint]] = []  # for each tree, by state
+        self._checkpoints: list[list[Mapping[int, Checkpoint]]] = []  # by tree, rollout and step
 
     def begin_rollout(self, task: Task) -> None:
         settings = self.settings
@@ -53,6 +53,7 @@ class Retry(Strategy):
             task.announce(f"TTPO uses {self.backup} backup: {task.check.reason}")
         self._n_steps, self._horizon = task.n_steps, settings["branch_horizon"]
         self._seeks_peaks = settings["branch_selection"] == "peak"
+        self.keeps_whole_segments = not self._seeks_peaks
         self._task, self.extra_time = task, 0.0 if self._seeks_peaks else Strategy.extra_time
         search_settings = SearchSettings(
             gamma=task.gamma,
@@ -65,16 +66,18 @@ class Retry(Strategy):
             horizon=self._horizon,
         )
         self._forest, self._checkpoints, self._branches = Forest(search_settings, task.rng), [], 0
-        self._windows = [_Window() for _ in range(task.n_envs)]
+        self._windows, self._trunk_windows = [_Window() for _ in range(task.n_envs)], {}
 
     def keep(self, step: Step) -> list[bool]:
-        wanted = []
-        for index, value in enumerate(step.values.tolist()):
-            window = self._windows[index]
+        for index, window in enumerate(self._windows):
             if window.is_searchable is None:
                 # An episode that began in the last rollout was partly played by another policy.
                 window.is_searchable = bool(self._horizon or step.episode_starts[index]) and self._task.can_save(index)
-            wanted.append(window.is_searchable and (not self._seeks_peaks or self._may_be_peak(window, value)))
+        if not self._seeks_peaks:
+            return [bool(window.is_searchable) for window in self._windows]
+        wanted = []
+        for window, value in zip(self._windows, step.values.tolist(), strict=True):
+            wanted.append(bool(window.is_searchable) and self._may_be_peak(window, value))
             window.values.append(value)
         return wanted
 
@@ -94,10 +97,10 @@ class Retry(Strategy):
             return
         rewards = segment.training_rewards
         values = np.array(window.values) if self._seeks_peaks else segment.values
-        checkpoints = segment.checkpoints
+        checkpoints: Mapping[int, Checkpoint] = segment.checkpoints
         if earlier := len(window.earlier_values):
             rewards, values = np.append(window.earlier_rewards, rewards), np.append(window.earlier_values, values)
-            checkpoints = window.earlier_checkpoints | {earlier + step: each for step, each in checkpoints.items()}
+            checkpoints = {**window.earlier_checkpoints, **{earlier + step: each for step, each in checkpoints.items()}}
 
         if window.branch is not None:
             self._add(window.branch, Rollout(rewards, values, segment.last_value), checkpoints, segment.env)
@@ -107,21 +110,21 @@ class Retry(Strategy):
             self._windows[segment.env] = _Window()
             return
         retriable = self._horizon if segment.ending == "paused" else len(values)
-        later = {step - retriable: each for step, each in checkpoints.items() if step >= retriable}
+        steps = checkpoints if segment.ending == "paused" else ()
+        later = {step - retriable: checkpoints[step] for step in steps if step >= retriable}
         self._windows[segment.env] = _Window(None, None, rewards[retriable:], values[retriable:], later)
-        self._checkpoints.append({})
+        self._checkpoints.append([])
         rollout = Rollout(rewards, values, segment.last_value, max_branch_depth=retriable - 1)
         self._add(Start(len(self._forest.trees)), rollout, checkpoints, segment.env)
 
-    def _add(self, start: Start, rollout: Rollout, checkpoints: dict[int, Checkpoint], env: int) -> None:
+    def _add(self, start: Start, rollout: Rollout, checkpoints: Mapping[int, Checkpoint], env: int) -> None:
         """Add to the forest, and hold on to only those of the tree's states that can still be chosen."""
-        index = self._forest.add(start, rollout, group=env)
-        held = self._checkpoints[start.tree] | {(index, step): each for step, each in checkpoints.items()}
-        offer = self._forest.offers.get(start.tree)
+        self._forest.add(start, rollout, group=env)
+        held, offer = [*self._checkpoints[start.tree], checkpoints], self._forest.offers.get(start.tree)
         if offer is None:
-            held = {}
+            held = []
         elif self._is_last_search(start.tree):
-            held = {(offer.rollout, offer.step): held[offer.rollout, offer.step]}
+            held = [{}] * offer.rollout + [{offer.step: held[offer.rollout][offer.step]}]
         self._checkpoints[start.tree] = held
 
     def _is_last_search(self, tree: int) -> bool:
@@ -132,24 +135,20 @@ class Retry(Strategy):
             return None
         (start,) = chosen
         assert start.branch_from is not None
-        at, is_last = self._checkpoints[start.tree][start.branch_from], self._is_last_search(start.tree)
+        rollout, step = start.branch_from
+        at, is_last = self._checkpoints[start.tree][rollout][step], self._is_last_search(start.tree)
         if is_last:
-            self._checkpoints[start.tree] = {}
+            self._checkpoints[start.tree] = []
         self._trunk_windows[env], self._windows[env] = self._windows[env], _Window(start, is_searchable=not is_last)
         self._branches += 1
         return Restart(at, steps=self._horizon and int(self._forest.steps_allowed(start)))
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_task": None}  # It leads to the env.
-
-    def abandon_segments(self) -> None:
-        self._windows = [_Window() for _ in self._windows]
-        self._trunk_windows = {}
+        return vars(self) | {"_task": None, "_checkpoints": [], "_windows": [], "_trunk_windows": {}}  # of the env
 
     def forget_states(self) -> None:
-        self._checkpoints = []
+        self._checkpoints, self._windows, self._trunk_windows = [], [], {}
 
     def end_rollout(self) -> Report:
-        self.abandon_segments()
-        self._checkpoints = []
+        self.forget_states()
         return Report(idle_warning=self._idle_watch.observe(self._forest, self._branches, self._n_steps))

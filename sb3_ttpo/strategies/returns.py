@@ -23,7 +23,7 @@ class Returns:
         """Of all finished episodes, those that end in a branch too."""
         self.lowest_usual = math.inf
         self.is_deterministic = True
-        self.has_terminated = self.has_timed_out = False
+        self.has_terminated = False
         self._episodes: deque[tuple[float, int]] = deque(maxlen=RECENT_EPISODES)
         self._running: dict[int, tuple[float, int]] = {}
         self._rewards: deque[np.ndarray] = deque()
@@ -42,7 +42,6 @@ class Returns:
             self._steps -= len(self._rewards.popleft())
             self._actions.popleft()
         self.has_terminated |= segment.ending == "terminated"
-        self.has_timed_out |= segment.ending == "truncated"
 
         so_far = (0.0, 0) if segment.starts_episode else self._running.pop(segment.env, None)
         if so_far is None:  # We did not see this episode begin.
@@ -64,6 +63,11 @@ class Returns:
     def is_known(self) -> bool:
         """Whether enough steps were seen to judge the policy."""
         return self._steps >= MIN_STEPS
+
+    @property
+    def shortest(self) -> int:
+        """The length of the shortest recent episode or, until one has ended, of the shortest running one."""
+        return min((length for _, length in self._episodes or self._running.values()), default=0)
 
     @property
     def learned(self) -> float:

@@ -38,10 +38,8 @@ def register() -> None:
     def sample(trial: Any, n_actions: int, n_envs: int, additional_args: dict) -> dict[str, Any]:
         search = {
             "max_searches": trial.suggest_int("max_searches", 1, 8),
-            "branch_selection": trial.suggest_categorical("branch_selection", ["peak", "performance_difference"]),
+            "length_penalty": trial.suggest_float("length_penalty", 0, 1),
         }
-        if search["branch_selection"] != "peak":  # which has no length penalty
-            search["length_penalty"] = trial.suggest_float("length_penalty", 0, 1)
         return HYPERPARAMS_SAMPLER["ppo"](trial, n_actions, n_envs, additional_args) | search
 
     HYPERPARAMS_SAMPLER[ALGO] = sample

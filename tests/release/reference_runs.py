@@ -46,6 +46,7 @@ def in_workers():
 
 
 def mlp(env, **options):
+    options = options if "backup" in options else {"search": "peak"} | options
     return TTPO("MlpPolicy", env, **SMALL | options)
 
 
@@ -61,7 +62,7 @@ RUNS = {
     "paper, horizon": lambda: mlp(make_vec_env(lambda: LedgerEnv(50), 2), **EAGER, branch_horizon=4),
     "random sites": lambda: mlp(LedgerEnv(8), **EAGER | {"branch_selection": "random"}, branch_horizon=3),
     "gSDE": lambda: mlp(short_pendulums(2), **EAGER, use_sde=True, sde_sample_freq=16),
-    "masks": lambda: MaskableTTPO("MlpPolicy", make_vec_env(MaskedNoise, 2), **SMALL, max_searches=7),
+    "masks": lambda: MaskableTTPO("MlpPolicy", make_vec_env(MaskedNoise, 2), **SMALL, search="peak"),
     "Dict": lambda: TTPO(
         "MultiInputPolicy", noise_env(2, observation_space=OBSERVATION_SPACES["dict"]), **SMALL, **EAGER
     ),

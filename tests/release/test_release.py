@@ -24,7 +24,7 @@ def assert_trains_as_released(model, name):
         assert {key: row[key] for key in released_row} == pytest.approx(released_row)
 
 
-@pytest.mark.parametrize("name", sorted(RELEASED_RUNS.keys() - {"default"}))
+@pytest.mark.parametrize("name", RELEASED_RUNS)
 def test_a_reference_run_repeats(name):
     assert_trains_as_released(RUNS[name](), name)
 

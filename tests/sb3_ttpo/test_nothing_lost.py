@@ -1,11 +1,10 @@
-"""Ctrl-C, a full disk and strict warnings cost the user nothing."""
+"""Ctrl-C, a kill and a full disk cost the user nothing."""
 
 import os
 import random
 import resource
 import signal
 import sys
-import warnings
 from traceback import walk_tb
 
 import numpy as np
@@ -14,9 +13,9 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import VecMonitor, VecNormalize
 
-from sb3_ttpo import TTPO, IdleSearchWarning
+from sb3_ttpo import TTPO
 from sb3_ttpo.sim.hooks import Hook as MethodHook
-from tests.sb3_ttpo.helpers import EAGER, SMALL, Hook, LedgerEnv, assert_same_weights, collect, weights_of
+from tests.sb3_ttpo.helpers import EAGER, SMALL, Hook, LedgerEnv, assert_same_weights, weights_of
 
 
 class Counting(LedgerEnv):
@@ -145,11 +144,3 @@ def test_saving_goes_where_sb3s_goes(tmp_path):
     assert (tmp_path / "latest.zip").is_symlink()
     assert (tmp_path / "new" / "run.v2").stat().st_mode & 0o777 == 0o600
     assert_same_weights(TTPO.load(tmp_path / "new" / "run.v2"), model)
-
-
-def test_advice_is_shown_and_ends_no_run_where_warnings_are_errors():
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("error")
-        model = TTPO("MlpPolicy", LedgerEnv(50), n_steps=8, batch_size=8, n_epochs=1, length_penalty=0.1)
-        assert len(collect(model, 12)) == 12
-    assert {each.category for each in caught} == {UserWarning, IdleSearchWarning}

@@ -24,13 +24,13 @@ class OneEnvActor:
         is_box = isinstance(space, spaces.Box)
         self._bounds = np.array([space.low, space.high]) if is_box else None
         self._actions = np.empty((steps, 1, *(space.shape or (1,))), np.float32)
-        self._for_the_env = np.empty((steps, 1, *space.shape), np.float32 if is_box else np.int64)
+        self.for_the_env = np.empty((steps, 1, *space.shape), np.float32 if is_box else np.int64)
         self._out = np.empty((steps, 3, 1), np.float32)
         self.values = self._out[:, 2]
 
     def act(self, observations: np.ndarray, row: int) -> tuple[float, np.ndarray]:
         """Returns the value, and the action as the env takes it."""
-        actions, out, for_the_env = self._actions[row], self._out[row], self._for_the_env[row]
+        actions, out, for_the_env = self._actions[row], self._out[row], self.for_the_env[row]
         self._act(self._encode(observations), _NO_MASKS, self._draw(), actions, out)
         if self._bounds is None:
             for_the_env[0] = actions.item()

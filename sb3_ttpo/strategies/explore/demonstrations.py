@@ -1,13 +1,12 @@
 """Checks of the episodes that a user gives as paths to practise."""
 
+import warnings
 from collections.abc import Iterable
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
-
-from ttpo_core.advice import advise
 
 
 def read_demonstrations(given: Iterable[Any], space: spaces.Space | None = None) -> list[tuple[int, np.ndarray]]:
@@ -48,7 +47,7 @@ def check_played(number: int, actions_left: int, total: float, is_kept: bool) ->
         problem = f"returned {total:g}, which is not clearly above the policy's return, so it is not practised"
     else:
         return
-    advise(
+    warnings.warn(
         f"demonstrations[{number}] {problem}. Check that it was recorded on this env with the same wrappers, and that "
         "the seed decides all of the env's luck."
     )

@@ -1,11 +1,11 @@
 """The paths whose return beat the policy's: where to practise them, and which of their steps to imitate."""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from sb3_ttpo.observations import Observations, take
+from sb3_ttpo.observations import take
 from sb3_ttpo.strategies.base import Examples, Task
 from sb3_ttpo.strategies.explore.features import features_of
 from sb3_ttpo.strategies.explore.trails import Node, Steps
@@ -17,27 +17,6 @@ MAX_PATHS = 1000
 MAX_PRACTISED = 50
 FIRST_REACH = 4
 MAX_EXAMPLES = 4096
-
-
-class Episode(NamedTuple):
-    """An episode from its first state, as far as it was played."""
-
-    actions: np.ndarray
-    total_reward: float
-    observations: Observations
-    """The state before each action."""
-    seed: int | None
-    """Of the reset, if the episode began as a demonstration. Otherwise its start was the env's own draw."""
-    timestep: int
-    """When it was found."""
-
-    @classmethod
-    def ending_in(cls, leaf: Node, timestep: int) -> "Episode":
-        steps = leaf.way_here()
-        return cls(steps.actions, leaf.total, steps.inputs, leaf.lineage()[0].seed, timestep)
-
-    def is_beaten_by(self, leaf: Node) -> bool:
-        return leaf.beats(Node(self.total_reward, len(self.actions)))
 
 
 def _without_clocks(features: np.ndarray) -> np.ndarray:
@@ -83,6 +62,9 @@ class Path:
     def env(self) -> int | None:
         """The one env that can practise it."""
         return self.starts[0].checkpoint.env if self.starts and self.starts[0].checkpoint else None
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"total": self.total, "is_finished": self.is_finished, **self.steps._asdict()}
 
     def draw_start(self, rng: np.random.Generator) -> Node:
         depth = len(self) - rng.uniform(self.reach / 2, self.reach)
@@ -192,7 +174,7 @@ class Paths:
         self.review()
 
     def state_dict(self) -> list[dict[str, Any]]:
-        return [{"total": p.total, "is_finished": p.is_finished, **p.steps._asdict()} for p in self.by_root.values()]
+        return [path.state_dict() for path in self.by_root.values()]
 
     def load_state_dict(self, state: list[dict[str, Any]]) -> None:
         for each in state:

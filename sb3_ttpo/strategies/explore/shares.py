@@ -53,6 +53,10 @@ class Shares:
         self._practice_share = PRACTICE_SHARES[not starts_vary]
         self._unneeded_steps = 0 if self.need else self._unneeded_steps + steps
 
+    @property
+    def has_faded(self) -> bool:
+        return self._unneeded_steps >= REMAINDER_STEPS
+
     def note_ordinary_find(self) -> None:
         self._steps_since_ordinary_find = 0
 

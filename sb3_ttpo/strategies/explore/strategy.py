@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from sb3_ttpo.episode import Episode
 from sb3_ttpo.observations import Observations, take
 from sb3_ttpo.strategies.base import NewEpisode, Report, Restart, Segment, Step, Strategy, Task
 from sb3_ttpo.strategies.explore.demonstrations import check_played, read_demonstrations
@@ -14,7 +15,7 @@ from sb3_ttpo.strategies.explore.explorers import Explorers
 from sb3_ttpo.strategies.explore.features import features_of
 from sb3_ttpo.strategies.explore.lessons import lessons
 from sb3_ttpo.strategies.explore.memory import keep_within
-from sb3_ttpo.strategies.explore.paths import Episode, Paths
+from sb3_ttpo.strategies.explore.paths import Path, Paths
 from sb3_ttpo.strategies.explore.runs import Run
 from sb3_ttpo.strategies.explore.shares import Shares
 from sb3_ttpo.strategies.explore.trails import Node
@@ -75,10 +76,25 @@ class Explore(Strategy):
         self.returns = Returns()
         self.paths = Paths(self.returns)
         self._practice_results: deque[bool] = deque(maxlen=100)
-        self.forget_states()
+        self._old_path: Path | None = None  # the best on an env that may have changed since, until it is tried again
+        self._explorers: Any = None  # An `Explorers`, once a rollout has shown the env's spaces.
+        self._drop_states()
 
     def forget_states(self) -> None:
-        self._explorers: Any = None  # An `Explorers`, once a rollout has shown the env's spaces.
+        # Before its first rollout, it holds only what a saved model has given it.
+        self._drop_states() if self._explorers is None else self.forget_env()
+
+    def forget_env(self) -> None:
+        """Trust nothing that was learned. The best path's actions get one try, which finds it again if it holds."""
+        paths = self.paths.by_root.values()
+        self._old_path = max(paths, key=lambda path: (path.total, -len(path)), default=self._old_path)
+        self.best_episode, self.returns = None, Returns()
+        self.paths = Paths(self.returns)
+        self._practice_results.clear()
+        self._drop_states()
+
+    def _drop_states(self) -> None:
+        self._explorers = None
         self._shares, self._unreviewed = Shares(self.share), REVIEW_STEPS
         self._branches: dict[int, Run] = {}
         self._trunks: dict[int, Run] = {}
@@ -90,7 +106,7 @@ class Explore(Strategy):
         # A copy can restore none of the states, and what holds them can't be pickled.
         return vars(self) | {"_explorers": None, "_task": None, "_branches": {}, "_trunks": {}}
 
-    def abandon_segments(self) -> None:
+    def _drop_runs(self) -> None:
         for env, run in self._branches.items():
             if run.demonstration is not None:
                 self._unplayed.append(run.demonstration)
@@ -99,12 +115,21 @@ class Explore(Strategy):
         self._branches, self._trunks = {}, {}
         self.returns.lose_track()
 
+    def is_needed(self) -> bool:
+        """False once search has long faded out. It is True again if the policy falls behind the kept paths."""
+        if self._shares.has_faded:
+            self.paths.review()
+            self._shares.review(self.returns, self.paths, self._may_give_up(), self._starts_vary, 0)
+        return not self._shares.has_faded
+
     def saved_states(self) -> list[Node]:
         """Those that exploring may go on from."""
         frontiers = self._explorers.frontiers.values() if self._explorers else ()
         return [node for frontier in frontiers for node in frontier.archive.nodes()]
 
     def begin_rollout(self, task: Task) -> None:
+        if not task.continues:
+            self._drop_runs()
         if self._explorers is None:
             read_demonstrations(self.demonstrations, task.action_space)
             self._explorers = Explorers(task, self.cell, self.steps)
@@ -159,6 +184,11 @@ class Explore(Strategy):
                 path=path,
                 saves_every=0 if self._starts_vary else PRACTICE_SAVES,
             )
+        if self._old_path is not None and env in explorers.frontiers:
+            old_path, self._old_path = self._old_path, None
+            if (run := explorers.replay(env, old_path)) is not None:
+                explorers.frontiers[env].has_replayed = False
+                return run
         lacks_a_path = paths.ahead and not self._starts_vary and not paths.practised(env)
         return (explorers.replay(env, paths.best()) if lacks_a_path else None) or explorers.next_run(env, kind)
 
@@ -203,8 +233,10 @@ class Explore(Strategy):
         if is_finished:
             self.returns.note_finished(leaf.total)
         # An unfinished episode of costs only looks good because it is short.
-        if (is_finished or leaf.total > 0) and (self.best_episode is None or self.best_episode.is_beaten_by(leaf)):
-            self.best_episode = Episode.ending_in(leaf, self._timestep)
+        best = self.best_episode
+        if (is_finished or leaf.total > 0) and (best is None or leaf.beats(Node(best.total_reward, len(best.actions)))):
+            steps = leaf.way_here()
+            self.best_episode = Episode(steps.actions, leaf.total, steps.inputs, leaf.lineage()[0].seed, self._timestep)
         if run.path is not None:
             self._practice_results.append(run.path.note_practice(run.start, leaf, is_finished, self.returns))
             if not run.saves_every:
@@ -232,7 +264,7 @@ class Explore(Strategy):
     def state_dict(self) -> dict[str, Any]:
         return {
             "settings": {name: getattr(self, name) for name in _SETTINGS} | {"cell": self.cell is not None},
-            "paths": self.paths.state_dict(),
+            "paths": self.paths.state_dict() or ([self._old_path.state_dict()] if self._old_path else []),
             "best_episode": self.best_episode and tuple(self.best_episode),
         }
 

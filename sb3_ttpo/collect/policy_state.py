@@ -1,11 +1,11 @@
-"""gSDE's exploration noise, which a trunk keeps while a branch runs."""
+"""What a policy carries from step to step, which a trunk keeps while a branch runs."""
 
 import torch as th
 from stable_baselines3.common.distributions import StateDependentNoiseDistribution
 
 
-class SdeNoise:
-    """The noise matrix of each env. Without gSDE there is none, and nothing happens."""
+class PolicyState:
+    """Of each env. So far that is gSDE's noise matrix; without gSDE there is none, and nothing happens."""
 
     def __init__(self, sde: StateDependentNoiseDistribution | None, n_envs: int):
         self._sde = sde
@@ -25,7 +25,7 @@ class SdeNoise:
         else:
             self._sde.exploration_mat = matrix
 
-    def redraw(self, index: int) -> None:
+    def begin_branch(self, index: int) -> None:
         """With the old matrix, a restored state would give the same actions again."""
         if self._sde is not None:
             self.set(index, self._sde.weights_dist.sample())
