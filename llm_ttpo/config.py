@@ -12,8 +12,8 @@ from transformers.utils import is_torch_bf16_gpu_available
 
 from llm_ttpo.generation import Sampling
 from llm_ttpo.grpo_options import refuse_unfollowed_values, with_grpos_other_fields
-from llm_ttpo.training.pace import GRPO_GENERATIONS, size_the_round
-from llm_ttpo.training.refusals import refuse_generation_kwargs, refuse_trainer_options
+from llm_ttpo.pace import GRPO_GENERATIONS, size_the_round
+from llm_ttpo.refusals import refuse_generation_kwargs, refuse_trainer_options
 from ttpo_core import SearchSettings
 from ttpo_core.checks import check_choice, check_count, is_number_in
 

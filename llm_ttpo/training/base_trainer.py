@@ -14,13 +14,13 @@ from llm_ttpo.critic import FOLDER as CRITIC_FOLDER
 from llm_ttpo.critic import Critic
 from llm_ttpo.formats import write_versioned
 from llm_ttpo.loading import NO_CRITIC_FILE
+from llm_ttpo.pace import describe_pace, steps_in_an_epoch
+from llm_ttpo.refusals import refuse_launch
 from llm_ttpo.training import checkpoints
 from llm_ttpo.training.critic_learner import CriticLearner
 from llm_ttpo.training.leftovers import load_leftovers, save_leftovers
-from llm_ttpo.training.pace import describe_pace, steps_in_an_epoch
 from llm_ttpo.training.prompt_stream import PromptStream, is_streaming
 from llm_ttpo.training.ranks import Ranks
-from llm_ttpo.training.refusals import refuse_launch
 from llm_ttpo.training.samples import Minibatch
 
 _ON_THE_CARD = ("credit", "max_searches", "loss_type", "num_generations", "max_completion_length")

@@ -7,7 +7,7 @@ import numpy as np
 from sb3_ttpo.buffers import TreeRolloutBuffer
 from sb3_ttpo.collect.segments import RawSteps
 from sb3_ttpo.episode import Episode
-from sb3_ttpo.observations import Observations, map_arrays
+from sb3_ttpo.observations import Observations, map_arrays, take
 
 MAX_BYTES = 1 << 26  # of the observations of all running episodes. Beyond it, an episode keeps only its actions.
 
@@ -48,9 +48,9 @@ class BestEpisode:
 
 
 def _extended(start: _Start, steps: RawSteps, rows: np.ndarray, env: int) -> _Start:
-    length, inputs = start.length + len(rows), steps.policy_inputs
+    length, inputs = start.length + len(rows), steps.observations
     step_bytes = sum(part[0].nbytes for part in (inputs.values() if isinstance(inputs, dict) else [inputs]))
     fits = start.observations is not None and length * step_bytes <= MAX_BYTES
-    observations = (*(start.observations or ()), steps.observations(rows, env)) if fits else None
+    observations = (*(start.observations or ()), take(steps.observations, (rows, env))) if fits else None
     total = start.total + float(steps.rewards[rows, env].sum(dtype=float))
     return _Start(total, length, (*start.actions, steps.actions[rows, env]), observations)

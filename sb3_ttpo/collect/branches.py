@@ -36,7 +36,7 @@ class Branches:
         self.next_stop: float = buffer.buffer_size
         """The row before which the next segment must pause."""
         self.needs_each_step = True
-        """While it is False, `before_step` and `overrule` would do nothing."""
+        """While it is False, `before_step` would only note the observations, and `overrule` would do nothing."""
         self.is_stopped = False
         """Whether the strategy has missed some steps, since search could not go on."""
         self.is_deciding = False
@@ -59,16 +59,14 @@ class Branches:
     def before_step(self, values: np.ndarray, masks: np.ndarray | None) -> None:
         """Save the states that the strategy wants."""
         simulator, steps, row = self._simulator, self.steps, self._buffer.pos
-        observations = simulator.raw_observations()
-        if simulator.normalizer is not None:
-            steps.unnormalized.append(observations)
+        steps.note_observations(row)
         if masks is not None:
             steps.action_masks.append(masks)
         if self.strategy is None or self.is_stopped:
-            self.needs_each_step = simulator.normalizer is not None
+            self.needs_each_step = False
             return
         if self._unasked or not self.strategy.keeps_whole_segments:
-            self._save(self._ask(observations, values), row)
+            self._save(self._ask(simulator.raw_observations(), values), row)
         elif not self._is_recording:
             self._save([], row)
         if self._is_recording:

@@ -142,9 +142,11 @@ class SearchRunner:
 
     def release(self) -> None:
         """The env is the user's again. Saved states last if it comes back unchanged."""
-        if self.simulator.is_attached:
+        if self.simulator.in_branch.any():  # A worker has died, which has been reported.
+            self.simulator.drop_snapshots()
+        elif self.simulator.is_attached:
             try:
-                with suppress(EOFError, OSError):  # A worker has died, which has been reported.
+                with suppress(EOFError, OSError):
                     self.simulator.lend()
             finally:
                 self.simulator.detach()

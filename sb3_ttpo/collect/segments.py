@@ -25,16 +25,22 @@ class RawSteps:
         self.actions: Any = None
         """Made at the first step, which shows their type."""
         self.action_masks: list[np.ndarray] = []
-        self.unnormalized: list[Observations] = []
-        """Stays empty where there is no ``VecNormalize``."""
+        self.is_normalized = bool(
+            simulator.normalizer and (simulator.normalizer.norm_obs or not simulator.can_renormalize)
+        )
+        self.observations = self.policy_inputs
+        """Before ``VecNormalize``, with a spare row."""
+        if self.is_normalized:
+            rows, raw = buffer.buffer_size + 1, simulator.raw_observations()
+            self.observations = map_arrays(lambda part: np.empty((rows, *part.shape), part.dtype), raw)
         self.layers: dict[int, Any] = {}
         """What `Simulator.save_layers` gave, for the rows in which an env was being recorded."""
 
-    def observations(self, rows: slice | np.ndarray, env: int) -> Observations:
-        if not self.unnormalized:
-            return take(self.policy_inputs, (rows, env))
-        batches = self.unnormalized[rows] if isinstance(rows, slice) else [self.unnormalized[row] for row in rows]
-        return map_arrays(lambda *arrays: np.array([array[env] for array in arrays]), *batches)
+    def note_observations(self, row: int) -> None:
+        if self.is_normalized:
+            map_arrays(
+                lambda rows, now: rows.__setitem__(row, now), self.observations, self.simulator.raw_observations()
+            )
 
 
 @dataclass(eq=False)
@@ -59,9 +65,9 @@ class Recording(Mapping[int, Checkpoint]):
         if not 0 <= step < self.length:
             raise KeyError(step)
         steps, env, row = self.steps, self.env, self.first_row + step
-        seen = take(steps.policy_inputs, (row, env))
-        raw = take(steps.unnormalized[row], env) if steps.unnormalized else seen
-        checkpoint = steps.simulator.recorded(env, self.states, step, steps.layers.get(row, ()), raw, seen)
+        raw, seen = take(steps.observations, (row, env)), take(steps.policy_inputs, (row, env))
+        rewards = steps.rewards[self.first_row : row, env]
+        checkpoint = steps.simulator.recorded(env, self.states, rewards, steps.layers.get(row, ()), raw, seen)
         checkpoint.rollout, checkpoint.row, checkpoint.steps_left = steps.token, row, self.last_row_allowed - row
         return checkpoint
 
@@ -102,11 +108,11 @@ class BufferSegment:
 
     @cached_property
     def observations(self) -> Observations:
-        return self.steps.observations(self._rows, self.env)
+        return take(self.steps.observations, (self._rows, self.env))
 
     @property
     def inputs(self) -> Observations:
-        if self.steps.unnormalized and not self.steps.simulator.can_renormalize:
+        if self.steps.is_normalized and not self.steps.simulator.can_renormalize:
             return take(self.steps.policy_inputs, (self._rows, self.env))
         return self.observations
 

@@ -41,7 +41,9 @@ class SingleEnvCollector(Collector):
     def collect(self) -> Rollout:
         simulator, n_steps = self.simulator, self.buffer.buffer_size
         space: Any = simulator.env.unwrapped.observation_space
-        raw, rewards = np.empty((n_steps, 1, *space.shape), space.dtype), np.empty((2, n_steps), np.float32)
+        steps, rewards = self.branches.steps, np.empty((2, n_steps), np.float32)
+        # What one step observes is the next one's state. After an ending, `note_observations` puts that right.
+        raw = steps.observations[1:] if steps.is_normalized else np.empty((n_steps, 1, *space.shape), space.dtype)
         normalizer = None if simulator.normalizer is None else QuietNormalizer(simulator.normalizer, raw, rewards)
         try:
             self._finish(*self._play(raw, rewards, normalizer))
@@ -89,6 +91,7 @@ class SingleEnvCollector(Collector):
             buffer.pos = first = row + 1
             buffer.full = first == len(raw)
             branches.redirect(ended, infos, self.engine.values)
+            branches.steps.note_observations(first)
             buffer.episode_starts[first : first + 1] = simulator.episode_starts
         actor.end_rollout()
         return new_obs, dones

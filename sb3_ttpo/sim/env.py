@@ -20,11 +20,11 @@ from sb3_ttpo.sim.objects.graph import Survey
 from sb3_ttpo.sim.objects.packages import RL_LIBRARIES, is_unknown_c, package_of
 from sb3_ttpo.sim.objects.rngs import RngStates, read_rngs, reseed, write_rngs
 from sb3_ttpo.sim.outside import Outside
-from sb3_ttpo.sim.restorer import MAX_CALLS, Restorer, State
+from sb3_ttpo.sim.restorer import Recording, Restorer, State
 from sb3_ttpo.sim.verify import ActionSampler
 
 # The work of a replayed step. No clock is read, so an env that we don't know must be taken for a slow one.
-LIBRARY_STEP, BOX2D_STEP, UNKNOWN_STEP = 30, 250, 8000
+CLASSIC_STEP, MUJOCO_STEP, BOX2D_STEP, UNKNOWN_STEP = 4, 40, 250, 8000
 WATCH_STEPS = 1000  # of an episode that does not end
 
 
@@ -75,11 +75,11 @@ class EnvSimulator(Restorer):
         """If set, a reset goes back to this state, and so uses up no episode."""
         self.lacked: str | None = None
         """``"time"`` or ``"memory"``, if search was held back in this rollout."""
-        self._saves, self._restores, self._spacing, self._work = 64.0, 1.0, 0.0, 0.0
+        self._saves, self._restores, self._spacing, self._work = 256.0, 1.0, 0.0, 0.0
         self._here: State | None = None  # the latest save, until the env moves
         self._before_rewind: tuple[RngStates, RngStates] | None = None
         self._observation: Any = None
-        self._recording: list[Any] | None = None
+        self._recording: Recording | None = None
         self._is_plain = False
 
     def attach(self) -> None:
@@ -130,29 +130,28 @@ class EnvSimulator(Restorer):
         self._is_plain = self.is_library and self.is_whole and not (self.needs_following or self.has_masks)
         base = self.layers[-1]
         is_quick = package_of(type(base)) in RL_LIBRARIES and math.prod(base.observation_space.shape or ()) < 1000
-        self._step_work = UNKNOWN_STEP if not is_quick else BOX2D_STEP if needs_replay else LIBRARY_STEP
+        known_step = BOX2D_STEP if needs_replay else MUJOCO_STEP if "data" in vars(base) else CLASSIC_STEP
+        self._step_work = known_step if is_quick else UNKNOWN_STEP
 
     # Each call of the env.
 
     def _on_step(self, step: Callable[..., Any], action: Any) -> Any:
         if self._is_inside:
             return step(action)
-        start, recording = self.start, self._recording
-        if recording is not None:
-            is_logged = start is not None and self.n_calls < self._spacing and self.host.fault is None
-            recording.append((start, self.last_call) if is_logged and self._is_plain else self.save())
-            start = self.start
-        if not self._is_plain or self.outside_rngs:
+        is_plain = self._is_plain and not self.outside_rngs
+        if (recording := self._recording) is not None:
+            if (count := len(recording.actions)) >= recording.next_save or not is_plain:
+                recording.states[count] = self.save(in_full=is_plain)
+                recording.next_save = count + self._spacing
+                if is_plain:
+                    self.log_from(None)
+            recording.actions.append(action.copy() if type(action) is np.ndarray else action)
+        if self.start is not None or not is_plain:
             return self._on_call("step", step, action)
         # What `_on_call` comes to for most envs of the libraries, whose steps take only microseconds.
-        self._here = self.start = None
-        given = action if type(action) is not np.ndarray else action.copy()
-        result = step(action)
+        self._here = None
         self.steps += 1
-        if start is not None and self.n_calls < MAX_CALLS:
-            self.start, self.last_call = start, replay.Call(self.last_call, "step", (given,), {}, [], None)
-            self.n_calls += 1
-        return result
+        return step(action)
 
     def _on_outermost_reset(self, reset: Callable[..., Any], **kwargs: Any) -> Any:
         if self.reset_to is not None:
@@ -311,19 +310,24 @@ class EnvSimulator(Restorer):
         self._here = state
         return state
 
-    def record(self) -> list[Any]:
-        """Until `stop_recording`, each step first adds its state to this list."""
-        self._recording = []
+    def record(self) -> Recording:
+        """Until `stop_recording`, each step first adds to it."""
+        self._recording = Recording()
         return self._recording
 
     def stop_recording(self) -> None:
-        self._saves += len(self._recording or ()) * self._is_plain
+        if self._recording is not None:
+            self._saves += len(self._recording.actions) - len(self._recording.states)
         self._recording = None
 
-    @staticmethod
-    def recorded(recording: list[Any], step: int) -> State | None:
-        entry = recording[step]
-        return State(entry[0].snapshot, None, entry[1]) if type(entry) is tuple else entry
+    recorded = staticmethod(Recording.state_before)
+
+    def end_logs(self) -> None:
+        """Others have had the env, and may have drawn from its generators."""
+        if not self.needs_replay:
+            self.log_from(None)
+        if self._recording is not None:
+            self._recording.next_save = 0
 
     def leave_trunk(self) -> bool:
         """Put the trunk aside, if it is not already. Returns False if that can't be done now."""

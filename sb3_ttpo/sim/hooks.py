@@ -22,13 +22,10 @@ class Hook:
         """An earlier hook, or a function that the user has put on the instance."""
         vars(owner)[name] = self
 
-    @property
-    def method(self) -> Any:
-        # Looked up each time, since a script may patch the class.
-        return self.shadowed or getattr(type(self.owner), self.name).__get__(self.owner)
-
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        return self.around(self.method, *args, **kwargs)
+        # Looked up each time, since a script may patch the class.
+        method = self.shadowed or getattr(type(self.owner), self.name).__get__(self.owner)
+        return self.around(method, *args, **kwargs) if kwargs else self.around(method, *args)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return (_unchanged, (self.shadowed,)) if self.shadowed else (getattr, (self.owner, self.name))

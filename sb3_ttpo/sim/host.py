@@ -177,6 +177,8 @@ class Host:
     def take_back(self, is_in_rollout: bool) -> Edit | None:
         """None if nothing has changed."""
         lent, self._lent = self._lent, None
+        for env in self.envs:
+            env.end_logs()
         is_overdrawn = is_in_rollout and any(env.credit.balance(env.steps) < -MAX_CREDIT for env in self.envs)
         if lent is None or is_overdrawn or not all(lent):
             changed = None

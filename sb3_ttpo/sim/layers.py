@@ -35,21 +35,21 @@ class Rows(Protocol):
         """Put it back, and leave the other envs' parts as they are."""
 
 
-class _Normalize:
+class NormalizeRows:
     def __init__(self, layer: Any) -> None:
         self.layer = layer
 
-    def save_all(self) -> Any:
-        layer = self.layer  # Only `returns` is written in place. The others are not filled until a reset and a step.
-        return layer.returns.copy(), layer.__dict__.get("old_obs"), layer.old_reward
-
-    @staticmethod
-    def pick(batch: Any, index: int) -> Any:
-        returns, obs, reward = batch
-        return returns[index], None if obs is None else take(obs, index), reward[index : index + 1].copy()
-
     def save(self, index: int) -> Any:
-        return self.pick(self.save_all(), index)
+        layer = self.layer
+        obs, reward = layer.__dict__.get("old_obs"), layer.old_reward  # Neither is filled until a reset and a step.
+        return layer.returns[index], None if obs is None else take(obs, index), reward[index : index + 1].copy()
+
+    def after(self, state: Any, rewards: np.ndarray, observation: Any) -> Any:
+        """The state that some steps of one episode lead to."""
+        discounted = state[0]
+        for reward in rewards.tolist() if self.layer.training else ():
+            discounted = discounted * self.layer.gamma + reward
+        return (discounted, observation, rewards[-1:]) if len(rewards) else state
 
     def load(self, index: int, state: Any) -> None:
         layer = self.layer
@@ -146,7 +146,7 @@ def rows_of(layer: Any, catalogue: TypeCatalogue) -> Rows | None:
     if catalogue.declaration_of(cls).get_state is not None:
         return DeclaredRows(layer, catalogue)
     if cls is vec_env.VecNormalize:
-        return _Normalize(layer)
+        return NormalizeRows(layer)
     if cls is vec_env.VecMonitor:
         return _Arrays([(layer, "episode_returns"), (layer, "episode_lengths")])
     if cls is vec_env.VecFrameStack:

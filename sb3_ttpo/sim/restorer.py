@@ -32,6 +32,22 @@ class State(NamedTuple):
     """Of the generators outside the env, where a restore is to rewind them."""
 
 
+class Recording:
+    """Some consecutive steps of an env: every action, and the state before every few."""
+
+    def __init__(self) -> None:
+        self.actions: list[Any] = []
+        self.states: dict[int, State | None] = {}
+        self.next_save: float = 0
+
+    def state_before(self, step: int) -> State | None:
+        saved = next(each for each in range(step, -1, -1) if each in self.states)
+        state, call = self.states[saved], None
+        for action in self.actions[saved:step]:
+            call = replay.Call(call, "step", (action,), {}, [], None)
+        return state if state is None or call is None else state._replace(last_call=call)
+
+
 def layers_of(env: gym.Env) -> list[gym.Env]:
     """The env's wrappers, outermost first, and then the env itself."""
     layers = [env]

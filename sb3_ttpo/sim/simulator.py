@@ -148,7 +148,8 @@ class Simulator:
     def drop_snapshots(self) -> None:
         """Detach, and start afresh at the next `attach`."""
         self.detach()
-        self._stack, self._lent, self.report = None, None, None
+        self._stack, self._lent, self.report, self._trunks = None, None, None, {}
+        self.in_branch = np.zeros_like(self.in_branch)
 
     def check(self, after_watching: bool) -> None:
         """Run the replay test, as soon as the envs are ready for it.
@@ -217,24 +218,29 @@ class Simulator:
     @property
     def can_record(self) -> bool:
         """False under layers of the user's own, which may step an env more than once."""
-        return bool(self._stack.envs) and not (self._stack.unknown or self._stack.declared)
+        stack = self._stack
+        return bool(stack.envs) and not (stack.unknown or stack.declared or stack.normalizers[1:])
 
     def record(self, index: int) -> Any:
         """Until `stop_recording`, keep the way to each of an env's states. Call `save_layers` at each step too."""
-        return self._stack.envs[index].record(), self._present_era()
+        stack = self._stack
+        return stack.envs[index].record(), [rows.save(index) for rows in stack.normalizers], self._present_era()
 
     def stop_recording(self, index: int) -> None:
         self._stack.envs[index].stop_recording()
 
     def save_layers(self) -> list[Any]:
-        """The rows of all envs at once."""
-        return [rows.save_all() for rows in self._stack.rows]
+        """The rows of all envs at once, where they can't be worked out afterwards."""
+        return [rows.save_all() for rows in self._stack.rows if rows not in self._stack.normalizers]
 
-    def recorded(self, index: int, states: Any, step: int, layers: Any, raw: Any, seen: Any) -> Checkpoint:
-        """What `save` would have given, before a step of a recording."""
-        stack, (recording, era) = self._stack, states
-        rows = [rows.pick(batch, index) for rows, batch in zip(stack.rows, layers, strict=True)]
-        return Checkpoint(index, raw, seen, (stack.envs[index].recorded(recording, step), rows), era)
+    def recorded(self, index: int, states: Any, rewards: np.ndarray, layers: Any, raw: Any, seen: Any) -> Checkpoint:
+        """What `save` would have given, after the steps of a recording that earned these raw rewards."""
+        stack, (recording, first_rows, era), batches = self._stack, states, iter(layers)
+        saved = [
+            rows.after(first_rows[0], rewards, raw) if rows in stack.normalizers else rows.pick(next(batches), index)
+            for rows in stack.rows
+        ]
+        return Checkpoint(index, raw, seen, (stack.envs[index].recorded(recording, len(rewards)), saved), era)
 
     def holds(self, checkpoint: Checkpoint) -> bool:
         """Whether it is of these envs, as they now are."""

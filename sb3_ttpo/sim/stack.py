@@ -12,7 +12,7 @@ from sb3_ttpo.sim.budget import Memory
 from sb3_ttpo.sim.errors import SnapshotError, refusal
 from sb3_ttpo.sim.hooks import Hook
 from sb3_ttpo.sim.host import Edit, Host
-from sb3_ttpo.sim.layers import DeclaredRows, UnknownRows, rows_of
+from sb3_ttpo.sim.layers import DeclaredRows, NormalizeRows, UnknownRows, rows_of
 from sb3_ttpo.sim.objects.catalogue import TypeCatalogue
 from sb3_ttpo.sim.objects.graph import Survey
 from sb3_ttpo.sim.outside import Outside
@@ -42,6 +42,7 @@ class Stack:
         self.rows: list[Any] = [rows for layer in self.layers if (rows := rows_of(layer, self.catalogue)) is not None]
         self.declared = [rows for rows in self.rows if isinstance(rows, DeclaredRows)]
         self.unknown = [rows for rows in self.rows if isinstance(rows, UnknownRows)]
+        self.normalizers = [rows for rows in self.rows if isinstance(rows, NormalizeRows)]
         self.is_muted = np.zeros(venv.num_envs, dtype=bool)
         self._fault: SnapshotError | None = None
         self._outside, self._rest, self._is_stale = Outside(self.catalogue, Memory()), dict[str, Any](), True

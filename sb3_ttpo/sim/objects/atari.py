@@ -71,7 +71,8 @@ class HeldAction:
         """The last steps. None stands for a reset, which holds NOOP."""
 
     def attach(self, tag: object) -> None:
-        self._step = Hook(self._env, "step", self._on_step, tag).method
+        self._step = self._env.step
+        Hook(self._env, "step", self._on_step, tag)
         Hook(self._env, "reset", self._on_reset, tag)
 
     @property
