@@ -50,8 +50,8 @@ class CostReporter:
         if edit.changed is None:
             why = "a callback reaches into the env, and it takes too long to look for its changes"
         else:
-            why = f"{edit.changed} was changed from outside the env. To keep them, name that in `snapshot_ignore`"
-        if edit.voided_states and not edit.was_reset:
+            why = f"{edit.changed} was changed from outside. Evaluate on another env, or name that in `snapshot_ignore`"
+        if edit.voided_states:
             self._say("edit", f"TTPO searches less than it would. It has dropped its saved states, since {why}.")
 
     def note_fallback(self, cause: Exception) -> None:

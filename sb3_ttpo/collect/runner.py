@@ -53,7 +53,9 @@ class SearchRunner:
         if not simulator.is_attached and not simulator.attach(max_bytes, forgives=isinstance(strategy, Auto)):
             self._informed = None
         simulator.take_back()
-        if (edit := simulator.pop_edit()) is not None:
+        edit = simulator.pop_edit()
+        self._continues &= edit is None
+        if edit is not None and not edit.is_play:
             self._informed, self.best = None, BestEpisode()
             self._costs.note_edit(edit)
 

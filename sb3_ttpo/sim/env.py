@@ -11,7 +11,7 @@ import gymnasium as gym
 import numpy as np
 
 from sb3_ttpo.sim import io_watch, recorders, replay
-from sb3_ttpo.sim.budget import BRANCH_MEMORY, Credit, Memory
+from sb3_ttpo.sim.budget import BRANCH_MEMORY, MAX_CREDIT, Credit, Memory
 from sb3_ttpo.sim.errors import REPLAY_REMEDY, NoRoom, SnapshotError
 from sb3_ttpo.sim.hooks import Hook
 from sb3_ttpo.sim.objects import mujoco_state
@@ -260,6 +260,11 @@ class EnvSimulator(Restorer):
 
     def can_save(self) -> bool:
         return self.has_time() and self._can_pay("memory")
+
+    @property
+    def is_overdrawn(self) -> bool:
+        """Whether even looking for a callback's edits must stop."""
+        return self.credit.balance(self.steps) < -MAX_CREDIT
 
     def _can_pay(self, what: str) -> bool:
         can_pay = self.credit.balance(self.steps) >= 0 if what == "time" else self.memory.share < 0.9

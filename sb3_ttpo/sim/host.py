@@ -1,15 +1,17 @@
 """All envs of one process, with what lies outside them. In a worker, that is one env."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import gymnasium as gym
 
-from sb3_ttpo.sim.budget import MAX_CREDIT, Memory
+from sb3_ttpo.sim.budget import Memory
 from sb3_ttpo.sim.code import code_of
 from sb3_ttpo.sim.env import EnvSimulator
 from sb3_ttpo.sim.env_trial import EnvTrial
 from sb3_ttpo.sim.errors import NoRoom, SnapshotError
+from sb3_ttpo.sim.hooks import Hook
 from sb3_ttpo.sim.objects.catalogue import TypeCatalogue
 from sb3_ttpo.sim.objects.graph import Snapshot, Survey
 from sb3_ttpo.sim.objects.kinds import Attributes, same_items
@@ -28,11 +30,13 @@ class Costs(NamedTuple):
 
 
 class Edit(NamedTuple):
-    """Why the states that were saved before the envs were lent are void."""
+    """What was done to the envs while they were lent."""
 
     changed: str | None
-    """What was changed. None if there was no time or room to compare."""
+    """What was changed by hand. None if there was no time or room to compare."""
     was_reset: bool = False
+    is_play: bool = False
+    """Whether they were only stepped or reset, as by an evaluation. Only then are saved states still good."""
     voided_states: bool = False
 
 
@@ -51,6 +55,8 @@ class Host:
         self.trials = [EnvTrial(env) for env in self.envs]
         self._known_code: set[int] | None = None
         self._lent: list[Any] | None = None
+        self._changed: str | None = None
+        self._was_played = False
         self._replayed_before = 0
         self.is_attached = False
 
@@ -63,6 +69,7 @@ class Host:
             self.is_stale = True  # The first reset may add more.
 
     def detach(self) -> None:
+        Hook.remove_all([env.env for env in self.envs], self)
         for env in self.envs:
             env.detach()
         self.is_attached = False
@@ -151,6 +158,7 @@ class Host:
         reports, passed = [], set(passed)
         for env, trial in zip(self.envs, self.trials, strict=True):
             spec, env.is_watched = env.layers[-1].spec, False
+            env.use_private_rngs(None)
             build = spec and spec.id, *(type(layer).__qualname__ for layer in env.layers)
             try:
                 report = trial.verify(build in passed, from_reset) if self.check() else None
@@ -171,30 +179,43 @@ class Host:
     def lend(self) -> None:
         """Others may change the envs until `take_back`. Every env must be on its trunk."""
         self._lent = [env.try_snapshot(1.0) for env in self.envs] if self.fault is None else None
-        for env in self.envs:
+        self._changed, self._was_played = None, False
+        for index, env in enumerate(self.envs):
             env.was_reset = False
+            for name in ("step", "reset"):
+                Hook(env.env, name, partial(self._on_lent_call, index), self)
+
+    def _on_lent_call(self, index: int, method: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        """What the env's own calls change is no edit."""
+        self._was_played, env = True, self.envs[index]
+        if self._lent is not None and all(self._lent):
+            self._changed = self._changed or self._first_edit([(env, self._lent[index])])
+        result = method(*args, **kwargs)
+        if self._lent is not None and all(self._lent) and self._changed is None:
+            self._lent[index] = None if env.is_overdrawn else env.try_snapshot(1.0)
+        return result
 
     def take_back(self, is_in_rollout: bool) -> Edit | None:
-        """None if nothing has changed."""
-        lent, self._lent = self._lent, None
+        """None if nothing was done."""
+        Hook.remove_all([env.env for env in self.envs], self)
+        lent, self._lent, was_reset = self._lent, None, any(env.was_reset for env in self.envs)
         for env in self.envs:
             env.end_logs()
-        is_overdrawn = is_in_rollout and any(env.credit.balance(env.steps) < -MAX_CREDIT for env in self.envs)
-        if lent is None or is_overdrawn or not all(lent):
-            changed = None
-        elif (changed := self._first_edit(lent)) is None:
-            return None
+        if lent is None or not all(lent) or (is_in_rollout and any(env.is_overdrawn for env in self.envs)):
+            changed = self._changed
+        elif (changed := self._changed or self._first_edit(zip(self.envs, lent, strict=True))) is None:
+            return Edit(None, was_reset, is_play=True) if self._was_played else None
         self.is_stale = True
         for env in self.envs:
             env.log_from(None)
             if env.held_action is not None and not env.was_reset:
                 env.held_action.calls = ()
-        return Edit(changed, any(env.was_reset for env in self.envs))
+        return Edit(changed, was_reset)
 
-    def _first_edit(self, lent: list[Any]) -> str | None:
+    def _first_edit(self, lent: Iterable[tuple[EnvSimulator, Any]]) -> str | None:
         if (obj := self.outside.snapshot.first_change()) is not None:
             return self.outside.name(obj).partition(",")[0]
-        for env, state in zip(self.envs, lent, strict=True):
+        for env, state in lent:
             env.credit.spend(state.snapshot.work + self.outside.snapshot.work, env.steps)
             if (obj := state.snapshot.first_change()) is not None:
                 kind, _, old = next(record for record in state.snapshot if record[1] is obj)

@@ -359,10 +359,8 @@ class Simulator:
         for index in branches:
             self._trunks[index] = self._trunks[index]._replace(rows=self.stack.save_rows(index))
         self._lent = None
-        if is_in_rollout and (self._was_reset or (edit is not None and edit.was_reset)):
-            edit = Edit(edit and edit.changed, was_reset=True)
-        elif edit is not None:
-            edit = Edit(edit.changed)
+        if self._was_reset:
+            edit = (edit or Edit(None, is_play=True))._replace(was_reset=True)
         for index, checkpoint in branches.items() if edit is None else ():
             rewinds_rng, (state, rows) = self._trunks[index].rewinds_rng, checkpoint.snapshot
             if self.stack.envs and not self.stack.envs[index].start_branch(state, rewinds_rng):
@@ -371,14 +369,16 @@ class Simulator:
             self.stack.set_muted(index, True)
             self.stack.load_rows(index, rows)
         self.observations = observations
-        if edit is not None:
-            self._era, self._edit = lambda: None, self._edit or edit._replace(voided_states=has_checkpoints)
+        if edit is not None and (self._edit is None or self._edit.is_play):
+            self._edit = edit._replace(voided_states=has_checkpoints and not edit.is_play)
+        if edit is not None and not edit.is_play:
+            self._era = lambda: None
         return edit
 
     def pop_edit(self) -> Edit | None:
         """The first since the last call. The replay test is run again after the 1st, 2nd, 4th, ... such call."""
         edit, self._edit = self._edit, None
-        if edit is not None:
+        if edit is not None and not edit.is_play:
             self._edits += 1
             self.report = None if self._edits.bit_count() == 1 else self.report
         return edit

@@ -145,7 +145,8 @@ class Stack:
             self._fault, self._is_stale, changed = None, True, [*changed, *self.unknown]
         edits += [Edit(type(rows.layer).__name__) for rows in changed[:1]]
         name = next((edit.changed for edit in edits if edit.changed), None)
-        return Edit(name, any(edit.was_reset for edit in edits)) if edits else None
+        was_reset, is_play = any(edit.was_reset for edit in edits), all(edit.is_play for edit in edits)
+        return Edit(name, was_reset, is_play) if edits else None
 
     def for_each(self, function: Callable[[int], Any]) -> None:
         """Call it for every env even if some fail, so that one dead worker does not leave the others in a branch."""

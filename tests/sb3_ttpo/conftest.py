@@ -20,6 +20,7 @@ NEEDS = {
     "test_another_release_of_sb3": "a VecNormalize that we step ourselves",
     "test_it_chooses_by_what_it_sees_and_says_why[Acrobot": "a newer torch's seeded policy, which is less lucky",
     "test_the_zip_of_format": "NumPy 2, which wrote it",
+    "test_a_zip_that_was_saved_under_auto": "NumPy 2, which wrote it",
     "test_a_zip_from_before_search_had_a_name": "NumPy 2, which wrote it",
 }
 

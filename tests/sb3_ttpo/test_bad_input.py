@@ -6,7 +6,7 @@ import pytest
 from sb3_contrib.common.recurrent.policies import RecurrentActorCriticCnnPolicy
 from stable_baselines3.common.env_util import make_vec_env
 
-from sb3_ttpo import PAPER_SEARCH, TTPO, MaskableTTPO
+from sb3_ttpo import TTPO, MaskableTTPO
 from tests.sb3_ttpo.helpers import SMALL, Hook, LedgerEnv, weights_of
 
 
@@ -48,11 +48,11 @@ def test_a_bad_value_given_to_load_or_set_later_is_named(tmp_path):
 
 @pytest.mark.parametrize("algorithm", [TTPO, MaskableTTPO])
 def test_a_length_penalty_that_the_search_ignores_is_pointed_out(algorithm):
-    with pytest.warns(UserWarning, match=r"length_penalty=0\.3 has no effect.*PAPER_SEARCH"):
-        algorithm("MlpPolicy", "CartPole-v1", length_penalty=0.3)
+    with pytest.warns(UserWarning, match=r"length_penalty=0\.3 has no effect"):
+        algorithm("MlpPolicy", "CartPole-v1", search="peak", length_penalty=0.3)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        for options in ({}, PAPER_SEARCH | {"length_penalty": 0.3}, {"length_penalty": 0.3, "max_searches": 0}):
+        for options in ({}, {"length_penalty": 0.3}, {"search": "peak", "length_penalty": 0.3, "max_searches": 0}):
             algorithm("MlpPolicy", "CartPole-v1", **options)
 
 

@@ -7,7 +7,7 @@ import pytest
 from stable_baselines3 import PPO
 
 from sb3_ttpo import PAPER_SEARCH, TTPO, MaskableTTPO
-from sb3_ttpo.presets import DEFAULT_SEARCH
+from sb3_ttpo.presets import DEFAULT_SEARCH, PEAK_SEARCH
 from tests.sb3_ttpo.helpers import SMALL, LedgerEnv
 from tests.sb3_ttpo.test_saving import FIXTURES
 from tests.sb3_ttpo.test_strategies import FromTimeThree
@@ -34,15 +34,16 @@ def saved(model):
     return file
 
 
-PAPER = {name: value for name, value in PAPER_SEARCH.items() if value != DEFAULT_SEARCH[name]}
+PEAK = {name: value for name, value in PEAK_SEARCH.items() if value != DEFAULT_SEARCH[name]}
 CHOICES = [
     ({}, ("auto", {})),
     ({"fast_mlp": False}, ("auto", {})),
-    ({"max_searches": 7}, ("peak", {})),
-    ({"branch_horizon": None}, ("peak", {})),
-    ({"backup": "max"}, ("peak", {"backup": "max"})),
-    ({"search": "paper"}, ("paper", PAPER)),
-    ({"search": "paper", "max_searches": 7}, ("paper", {k: v for k, v in PAPER.items() if k != "max_searches"})),
+    ({"max_searches": 7}, ("auto", {"max_searches": 7})),
+    ({"branch_horizon": None}, ("auto", {})),
+    (dict(PAPER_SEARCH), ("paper", {})),
+    ({"search": "paper", "backup": "max"}, ("paper", {"backup": "max"})),
+    ({"search": "peak"}, ("peak", PEAK)),
+    ({"search": "peak", "max_searches": 1}, ("peak", {k: v for k, v in PEAK.items() if k != "max_searches"})),
     ({"search": "off"}, ("off", {"max_searches": 0})),
 ]
 
@@ -58,7 +59,7 @@ def test_a_choice_means_the_same_in_a_call_in_load_and_after_saving(arguments, e
 
 def test_a_new_search_drops_the_settings_of_the_old_one():
     model = TTPO("MlpPolicy", LedgerEnv(), search="paper", branch_horizon=4, **SMALL)
-    assert choice_of(TTPO.load(saved(model), search="peak", max_searches=2)) == ("peak", {"max_searches": 2})
+    assert choice_of(TTPO.load(saved(model), search="peak", max_searches=2)) == ("peak", PEAK | {"max_searches": 2})
     model.search = "off"
     assert choice_of(model) == ("off", {"max_searches": 0})
     model.search = "paper"
@@ -67,6 +68,26 @@ def test_a_new_search_drops_the_settings_of_the_old_one():
 
 def test_a_zip_from_before_search_had_a_name_keeps_its_search():
     assert TTPO.load(FIXTURES / "format_1.zip").search == "peak"
+
+
+@pytest.mark.parametrize(
+    ("stored", "expected"),
+    [
+        ({"search": "auto"}, ("auto", {})),
+        ({"search": "auto", "max_searches": 0}, ("auto", {"max_searches": 0})),
+        ({"search": "auto", "branch_horizon": 4}, ("peak", PEAK | {"branch_horizon": 4})),
+        ({"search": "pairs"}, ("pairs", {})),
+        ({"search": "off", "max_searches": 0}, ("off", {"max_searches": 0})),
+        ({"search": "peak", "backup": "mean"}, ("peak", PEAK | {"backup": "mean"})),
+        ({"search": "paper", **PAPER_SEARCH, "max_searches": 7}, ("paper", {"max_searches": 7})),
+    ],
+)
+def test_the_settings_that_format_2_stored_mean_what_they_meant(stored, expected):
+    model = TTPO("MlpPolicy", LedgerEnv(), **SMALL)
+    vars(model).update({**PEAK_SEARCH, **stored})
+    del model.zip_format
+    loaded = TTPO.load(saved(model), LedgerEnv()).learn(64)
+    assert choice_of(loaded) == choice_of(TTPO.load(saved(loaded))) == expected
 
 
 @pytest.mark.parametrize("search", ["paper", FromTimeThree])

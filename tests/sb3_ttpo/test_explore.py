@@ -41,7 +41,7 @@ def test_a_bare_ttpo_opens_a_lock_that_ppo_fails_on_and_then_stops_searching():
     rows = record_logs(model)
     model.learn(12_000)
     assert score(model) >= 0.9
-    assert [rows[0]["search/strategy"], rows[-1]["search/strategy"]] == ["off", "explore"]
+    assert [rows[0]["search/strategy"], rows[-1]["search/strategy"]] == ["paper", "explore"]
     assert max(row["search/branch_share"] for row in rows) > 0.7
     assert np.mean([row["search/branch_share"] for row in rows[-4:]]) < 0.15
     found = next(number for number, row in enumerate(rows) if row.get("search/best_return") == 1)
@@ -219,7 +219,7 @@ def test_a_saved_model_keeps_its_paths_and_settings_and_practises_them_again(sea
     np.testing.assert_equal(loaded.strategy.best_episode, model.strategy.best_episode)
     assert explore.steps == (7 if search == "object" else 100)
     assert [path.steps.actions.tolist() for path in explore.paths.by_root.values()] == [list(Lock().code)]
-    loaded.learn(1024 if search == "auto" else 512)  # The default first watches a new env for a rollout.
+    loaded.learn(2048 if search == "auto" else 512)  # The default first sees for itself that reward is rare.
     assert explore.paths.practised()
 
 

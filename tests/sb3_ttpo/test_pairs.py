@@ -225,7 +225,7 @@ def choices(env, rollouts):
 
 def test_auto_keeps_pairs_where_luck_is_most_of_an_advantage():
     chosen, rows = choices(dice(skill=0.05), 6)
-    assert chosen == ["peak", *["pairs"] * 5]
+    assert chosen == ["paper", *["pairs"] * 5]
     assert rows[-1]["search/kept_variance"] < 0.2
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from stable_baselines3 import PPO
 
-from sb3_ttpo import TTPO, TreeRolloutBuffer
+from sb3_ttpo import PAPER_SEARCH, TTPO, TreeRolloutBuffer
 from tests.sb3_ttpo.helpers import EAGER, SMALL, Hook, LedgerEnv, assert_same_weights, weights_of
 from tests.sb3_ttpo.sparse_envs import Lock, play
 
@@ -61,7 +61,7 @@ def test_a_zip_saved_inside_a_branch_opens_in_ppo_without_our_package(tmp_path):
     model.learn(1000, Hook(save_in_branch))
     PPO("MlpPolicy", "CartPole-v1", **SMALL).learn(64).save(tmp_path / "ppo")
     ours, theirs = (zipfile.ZipFile(tmp_path / f"{name}.zip") for name in ("ttpo", "ppo"))
-    added = {"search", "snapshot_allowance", "max_snapshot_megabytes", *SETTINGS}
+    added = {"search", "zip_format", "snapshot_allowance", "max_snapshot_megabytes", *SETTINGS}
     assert json.loads(ours.read("data")).keys() - json.loads(theirs.read("data")).keys() == added
     assert (tmp_path / "ttpo.zip").stat().st_size < 1.05 * (tmp_path / "ppo.zip").stat().st_size
     script = """
@@ -98,3 +98,16 @@ def test_the_zip_of_format_2_opens_with_its_search_and_its_paths():
     observations = model.policy.obs_to_tensor(best.observations)[0]
     assert model.policy.predict_values(observations).flatten().tolist() == pytest.approx(expected["values"], abs=1e-6)
     assert model.learn(512, reset_num_timesteps=False).num_timesteps == expected["num_timesteps"] + 512
+
+
+@pytest.mark.parametrize("name", ["format_2_auto", "format_3"])
+def test_a_zip_that_was_saved_under_auto_opens_whole_and_trains_on_with_the_papers_settings(name):
+    expected = json.loads((FIXTURES / f"{name}.json").read_text())
+    model = TTPO.load(FIXTURES / f"{name}.zip", Lock())
+    assert model.search == "auto"
+    assert {key: getattr(model, key) for key in PAPER_SEARCH} == PAPER_SEARCH | expected["named"]
+    assert model.best_episode.actions.tolist() == expected["actions"]
+    observations = model.policy.obs_to_tensor(model.best_episode.observations)[0]
+    assert model.policy.predict_values(observations).flatten().tolist() == pytest.approx(expected["values"], abs=1e-6)
+    assert model.learn(2048, reset_num_timesteps=False).num_timesteps == expected["num_timesteps"] + 2048
+    assert model.best_episode.total_reward == 1

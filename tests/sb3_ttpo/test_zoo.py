@@ -43,15 +43,15 @@ def test_each_family_starts_with_its_own_settings(tmp_path):
     for model in (ant, walker, breakout):
         papers = PAPER_SEARCH | {"backup": model.backup, "search_baseline": 0}
         assert {name: getattr(model, name) for name in papers} == papers
-    assert (ant.backup, walker.backup, breakout.backup, lake.backup) == ("max", "max", "mean", "none")
+    assert (ant.backup, walker.backup, breakout.backup, lake.backup) == ("max", "max", "mean", "auto")
     assert lander.gamma == defaults.hyperparams["LunarLander-v3"]["gamma"] == 0.999
     assert pendulum.use_sde
 
 
-def test_the_manuals_flags_give_the_default_search_on_a_task_of_the_paper(tmp_path):
+def test_the_manuals_flags_give_the_peak_search_on_a_task_of_the_paper(tmp_path):
     (flags,) = re.findall(r"`-params (search:.*)`", (ROOT / "docs/zoo.md").read_text(encoding="utf-8"))
     launch(tmp_path, f"train --env Hopper-v5 {SHORT.removesuffix(' search_baseline:0')} {flags}")
-    trained, plain = saved(tmp_path, "Hopper-v5"), TTPO("MlpPolicy", "CartPole-v1")
+    trained, plain = saved(tmp_path, "Hopper-v5"), TTPO("MlpPolicy", "CartPole-v1", search="peak")
     assert [getattr(trained, name) for name in PAPER_SEARCH] == [getattr(plain, name) for name in PAPER_SEARCH]
     assert trained.search == "peak"
 
@@ -93,12 +93,12 @@ print("SAMPLED", ["max_searches" in t.params and t.value > 0 for t in optuna.loa
 from rl_zoo3.hyperparams_opt import HYPERPARAMS_SAMPLER
 study = optuna.create_study(sampler=optuna.samplers.RandomSampler(seed=0))
 samples = [HYPERPARAMS_SAMPLER["ttpo"](study.ask(), 2, 1, {}) for _ in range(20)]
-print("PENALISED", sorted({(sample["branch_selection"], "length_penalty" in sample) for sample in samples}))
+print("PENALISED", all(0 < sample["length_penalty"] < 1 for sample in samples))
 """
     commands = ["train --algo ttpo --env CartPole-v1 -conf ppo.yml", "train --algo ppo --env CartPole-v1 -n 1"]
     output = launch(tmp_path, *commands, study, study, script=own_launcher)
     assert "SAMPLED [True, True]" in output
-    assert "PENALISED [('peak', False), ('performance_difference', True)]" in output
+    assert "PENALISED True" in output
     assert saved(tmp_path, "CartPole-v1").gamma == 0.91
     assert (tmp_path / "logs" / "ppo" / "CartPole-v1_1" / "CartPole-v1.zip").exists()
 

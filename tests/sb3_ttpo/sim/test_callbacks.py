@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 from stable_baselines3.common.callbacks import CallbackList, EveryNTimesteps, StopTrainingOnMaxEpisodes
 from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnvWrapper
 
-from sb3_ttpo import TTPO, SnapshotWarning
+from sb3_ttpo import TTPO, Explore, SnapshotWarning
 from sb3_ttpo.sim.hooks import Hook as MethodHook
 from sb3_ttpo.sim.objects.graph import Graph
 from tests.sb3_ttpo.helpers import EAGER, Hook, assert_same_weights
@@ -148,6 +149,24 @@ def test_a_setting_changed_between_two_calls_of_learn_voids_the_states_that_were
         model.learn(256, Hook(lambda hook: rewards.append(hook.locals["rewards"][0])), reset_num_timesteps=False)
     assert model.rollout_buffer.in_branch.any()
     assert set(rewards) == {-6}
+
+
+@pytest.mark.parametrize("edits", [False, True])
+def test_an_evaluation_on_the_training_env_keeps_what_exploring_has_found_unless_it_edits_too(edits):
+    env, forgotten = Levels(), []
+
+    class Noting(Explore):
+        def forget_states(self):
+            forgotten.append(1)
+            super().forget_states()
+
+    def evaluate(callback):
+        if callback.n_calls == 200:
+            evaluate_policy(callback.model, callback.training_env, 2)
+            env.level += edits
+
+    train(env, Hook(evaluate), search=Noting())
+    assert len(forgotten) == 1 + edits
 
 
 @pytest.mark.parametrize("taker", ["model", "same VecEnv", "player"])

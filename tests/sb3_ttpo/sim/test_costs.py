@@ -86,7 +86,9 @@ def test_search_does_less_where_saves_take_too_long(horizon):
 
     crowd = walk(age, lambda self: setattr(self, "agents", [Entry(0, []) for _ in range(400)]))
     _, free = train(crowd(), 1024, snapshot_allowance=math.inf, branch_horizon=horizon)
-    with pytest.warns(SnapshotWarning, match=r"take too long: most of it goes to `Custom\.agents`") as caught:
+    with pytest.warns(
+        SnapshotWarning, match=r"take too long for snapshot_allowance=0.5: most of it goes to `Custom\.agents`"
+    ) as caught:
         _, held_back = train(crowd(), 1024, snapshot_allowance=0.5, branch_horizon=horizon)
     assert len(caught) == 1
     assert 0 < held_back[-1]["search/branches"] < free[-1]["search/branches"] / 2

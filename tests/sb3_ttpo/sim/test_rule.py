@@ -85,7 +85,7 @@ def test_state_inside_an_env_is_searched(place, tmp_path):
     assert branch_steps > 50
 
 
-@pytest.mark.parametrize("onset", [0, 250])
+@pytest.mark.parametrize("onset", [0, 180])
 @pytest.mark.parametrize("place", OUTSIDE)
 @pytest.mark.parametrize("search", ["auto", "paper"])
 def test_state_outside_an_env_is_never_trained_on_wrongly(search, place, onset, tmp_path):
@@ -94,7 +94,7 @@ def test_state_outside_an_env_is_never_trained_on_wrongly(search, place, onset, 
     assert "get_snapshot_state" in fault
 
 
-@pytest.mark.parametrize("onset", [0, 250])
+@pytest.mark.parametrize("onset", [0, 180])
 @pytest.mark.parametrize("io", WRITING_IO)
 def test_no_branch_writes_a_file(io, onset, tmp_path):
     branch_steps, fault = assert_is_safe(tmp_path, "paper", io=io, onset=onset)
