@@ -1,4 +1,4 @@
-"""TTPO's time over PPO's on envs that are dear to save or restore. It rewrites the table in docs/snapshots.md."""
+"""TTPO's time over PPO's on envs that are costly to save or restore. It rewrites the table in docs/snapshots.md."""
 
 import argparse
 import time

@@ -91,10 +91,9 @@ class SnapshotWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         :param rewind_rng: also rewind the env's own random generators, so that the same actions give the same
             transitions. Global generators and running normaliser statistics are never rewound
         """
-        own = self._own
-        if own is None or getattr(snapshot, "owner", None) is not own:
+        if not isinstance(snapshot, Checkpoint) or snapshot.owner != self._own:
             raise ValueError(f"{snapshot!r} is not a snapshot of this env. Restore it into the env that it came from.")
-        own.restore_by_hand(snapshot.snapshot, rewind_rng)
+        self._own.restore_by_hand(snapshot.snapshot, rewind_rng)
 
     def set_in_branch(self, in_branch: bool) -> None:
         """While true, the episode statistics and video wrappers inside this one record nothing."""

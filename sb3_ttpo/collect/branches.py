@@ -208,7 +208,7 @@ class Branches:
         if isinstance(at, NewEpisode):
             has_started = self._simulator.start_episode(index, at.seed)
         else:
-            has_started = self._simulator.start(index, at, same_luck=restart.same_luck, renormalize=source is None)
+            has_started = self._simulator.start(index, at, rewind_rng=restart.same_luck, renormalize=source is None)
         if not has_started:
             return False
         if index not in self._waiting:

@@ -12,7 +12,7 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize, sync_envs_normalization
 
 from sb3_ttpo.compat import offers_masks
-from sb3_ttpo.planning.adviser import Adviser
+from sb3_ttpo.planning.policy import PlanningPolicy
 from sb3_ttpo.sim import registry
 from sb3_ttpo.ttpo import TTPO
 
@@ -40,12 +40,12 @@ def _score(model: Any, env: VecEnv, job: Job) -> float:
     if isinstance(env, VecNormalize):
         sync_envs_normalization(model.env, env)
         env.training = False
-    adviser, returns = Adviser(model, np.random.default_rng(job.seed)), list[float]()
+    policy, returns = PlanningPolicy(model, np.random.default_rng(job.seed)), list[float]()
     env.seed(SCORING_SEED + job.seed)
     observations = env.reset()
     while len(returns) < job.episodes:
-        masks = np.array(env.env_method("action_masks"), bool) if adviser.is_maskable else None
-        observations, _, _, infos = env.step(adviser.actions(observations, masks, deterministic=False))
+        masks = np.array(env.env_method("action_masks"), bool) if policy.is_maskable else None
+        observations, _, _, infos = env.step(policy.actions(observations, masks, deterministic=False))
         returns += [info["episode"]["r"] for info in infos if "episode" in info]
     return float(np.mean(returns))
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from sb3_ttpo.observations import Observations, map_arrays, take
-from sb3_ttpo.planning.adviser import Adviser, Candidates
+from sb3_ttpo.planning.policy import Candidates, PlanningPolicy
 from sb3_ttpo.sim.trial import Outcome, States, Trial
 
 NOISY_DEPTH = 4
@@ -33,8 +33,8 @@ class _Try:
 class Lookahead:
     """:param evidence: by how many of its standard errors a candidate must beat the policy's action"""
 
-    def __init__(self, trial: Trial, adviser: Adviser, gamma: float, is_noisy: bool, evidence: float):
-        self._trial, self._adviser, self._gamma = trial, adviser, gamma
+    def __init__(self, trial: Trial, policy: PlanningPolicy, gamma: float, is_noisy: bool, evidence: float):
+        self._trial, self._policy, self._gamma = trial, policy, gamma
         self._is_noisy, self._evidence = is_noisy, evidence
 
     def choose(self, offered: Candidates, budget: int, depth: int | None, rng: np.random.Generator) -> np.ndarray:
@@ -82,7 +82,7 @@ class Lookahead:
             masks.append(None if is_last else trial.action_masks())
             each.state = None if is_last or len(tries) == 1 else trial.save()
         observations: Observations = map_arrays(lambda *a: np.concatenate(a), *(o.observations for o in outcomes))
-        values = self._adviser.values(observations).reshape(len(tries), n_envs)
+        values = self._policy.values(observations).reshape(len(tries), n_envs)
         for each, outcome, value in zip(tries, outcomes, values, strict=True):
             each.total = each.total + each.is_live * self._gamma**step * outcome.rewards
             estimate = each.total + self._gamma ** (step + 1) * value * (~outcome.is_over | outcome.is_cut_off)
@@ -93,9 +93,9 @@ class Lookahead:
             all_masks = None if masks[0] is None else np.concatenate(masks)
             if self._is_noisy:
                 futures = np.add.outer([each.future * n_envs for each in tries], np.arange(n_envs)).ravel()
-                actions = self._adviser.actions_with_shared_luck(observations, all_masks, futures)
+                actions = self._policy.actions_with_common_noise(observations, all_masks, futures)
             else:
-                actions = self._adviser.actions(observations, all_masks, deterministic=True)
+                actions = self._policy.actions(observations, all_masks, deterministic=True)
             for number, each in enumerate(tries):
                 each.actions = take(actions, slice(number * n_envs, (number + 1) * n_envs))
 
@@ -107,11 +107,11 @@ class Lookahead:
         """
         gains = estimates - estimates[0]
         futures, depth = gains.shape[1:3]
-        of_luck = gains[:, :, -1].var(axis=1, ddof=1) / futures if futures > 1 else 0.0
+        of_noise = gains[:, :, -1].var(axis=1, ddof=1) / futures if futures > 1 else 0.0
         # A right critic would give the same gain wherever the tries were cut off. How far it does not shows its error.
         needs_critic = ~(is_exact & is_exact[0])
         of_critic = gains.mean(axis=1)[:, depth // 2 :].var(axis=1) * needs_critic
-        doubt = np.sqrt(of_luck + of_critic)
+        doubt = np.sqrt(of_noise + of_critic)
         if depth < NOISY_DEPTH:
             surprises = np.diff(estimates, axis=2) if depth > 1 else estimates - estimates.mean(axis=(0, 1))
             doubt += TRUST_IN_THE_POLICY * log_odds * np.sqrt(np.square(surprises).mean(axis=(0, 1, 2))) * needs_critic

@@ -13,8 +13,8 @@ from tqdm.auto import tqdm
 from sb3_ttpo.arguments import refuse_recurrent
 from sb3_ttpo.compat import offers_masks
 from sb3_ttpo.observations import Observations, map_arrays
-from sb3_ttpo.planning.adviser import Adviser
 from sb3_ttpo.planning.lookahead import Lookahead
+from sb3_ttpo.planning.policy import PlanningPolicy
 from sb3_ttpo.planning.solver import RULES, Solution, Solver
 from sb3_ttpo.sim.simulator import Simulator
 from ttpo_core.checks import check_choice, check_count, is_number_in
@@ -64,8 +64,8 @@ class Planner:
         """All the steps that it has simulated."""
         # A stream apart from any that an env with the same seed would have.
         self._rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(0x706C616E,)))
-        self._adviser = Adviser(model, self._rng)
-        self._has_masks = self._adviser.is_maskable and offers_masks(self.env)
+        self._policy = PlanningPolicy(model, self._rng)
+        self._has_masks = self._policy.is_maskable and offers_masks(self.env)
         self._simulator = Simulator(self.env)
         self.check = self._simulator.check_for_planning()
         """The result of the env's replay test, which says whether it is deterministic."""
@@ -89,10 +89,10 @@ class Planner:
         batch = observation if is_batch else map_arrays(lambda part: np.asarray(part)[None], observation)
         with self._simulator.trial(self._has_masks) as trial:
             masks = trial.action_masks() if action_masks is None else np.array(action_masks, bool).reshape(n_envs, -1)
-            offered = self._adviser.candidates(batch, masks, deterministic, self.candidates)
+            offered = self._policy.candidates(batch, masks, deterministic, self.candidates)
             if (count := offered.actions.shape[1]) != n_envs:
                 raise ValueError(f"Got {count} observations for {n_envs} envs. Pass what the env returned.")
-            lookahead = Lookahead(trial, self._adviser, self.model.gamma, not self.check.deterministic, self.evidence)
+            lookahead = Lookahead(trial, self._policy, self.model.gamma, not self.check.deterministic, self.evidence)
             chosen = lookahead.choose(offered, self.budget, self.depth, self._rng)
             self.steps += trial.steps
         return chosen if is_batch else chosen[0], None
@@ -119,7 +119,7 @@ class Planner:
                 bar.set_postfix(best=best, refresh=False)
                 bar.update(steps - bar.n)
 
-            solver = Solver(trial, self._adviser, self.model, rule, self._rng)
+            solver = Solver(trial, self._policy, self.model, rule, self._rng)
             try:
                 solver.run(seed, budget, report)
             except KeyboardInterrupt:

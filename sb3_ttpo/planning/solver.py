@@ -8,8 +8,8 @@ import numpy as np
 from gymnasium import spaces
 
 from sb3_ttpo.observations import Observations, map_arrays
-from sb3_ttpo.planning.adviser import Adviser
 from sb3_ttpo.planning.moves import Move, Moves, PaperSites, Plan
+from sb3_ttpo.planning.policy import PlanningPolicy
 from sb3_ttpo.sim.trial import States, Trial
 from ttpo_core import Rollout, Tree
 
@@ -53,8 +53,8 @@ class _Step(NamedTuple):
 class Solver:
     """``best`` is replaced whole, so it is an episode that was really played whenever Ctrl-C comes."""
 
-    def __init__(self, trial: Trial, adviser: Adviser, model: Any, rule: str, rng: np.random.Generator):
-        self._trial, self._adviser, self._rule, self._moves = trial, adviser, rule, Moves(rng)
+    def __init__(self, trial: Trial, policy: PlanningPolicy, model: Any, rule: str, rng: np.random.Generator):
+        self._trial, self._policy, self._rule, self._moves = trial, policy, rule, Moves(rng)
         self._tree, self._paper = Tree(model.gamma, model.gae_lambda, "none"), PaperSites(model.gamma, model.gae_lambda)
         self._is_discrete = isinstance(model.action_space, spaces.Discrete)
         self._progress: list[tuple[int, float]] = []
@@ -103,7 +103,7 @@ class Solver:
             tail = "sampled" if len(rewards) < move.sampled_steps else move.tail
             action = plan.next(None if mask is None else mask[0]) if tail == "plan" else None
             if action is None:
-                action = self._adviser.actions(observation, mask, deterministic=tail != "sampled")[0]
+                action = self._policy.actions(observation, mask, deterministic=tail != "sampled")[0]
             if move.tail == "plan":
                 plan.strike(action)
             outcome = trial.step(np.array([action]))
@@ -116,7 +116,7 @@ class Solver:
             mask = trial.action_masks()
             state = None if self._rule == "independent" else trial.save()
         seen = [step.observation for step in episode[move.depth :]] + [observation]
-        *values, last_value = self._adviser.values(map_arrays(lambda *arrays: np.concatenate(arrays), *seen))
+        *values, last_value = self._policy.values(map_arrays(lambda *arrays: np.concatenate(arrays), *seen))
         goes_on = outcome.is_cut_off[0] or not outcome.is_over[0]
         self._tree.add(rewards, values, last_value * goes_on, origin if number else None, _FAR if number else None)
         if self._rule == "paper":

@@ -246,15 +246,15 @@ class Simulator:
         """Whether it is of these envs, as they now are."""
         return checkpoint.owner is not None and checkpoint.owner is self._era()
 
-    def start(self, index: int, at: Checkpoint, *, same_luck: bool = False, renormalize: bool = True) -> bool:
+    def start(self, index: int, at: Checkpoint, *, rewind_rng: bool = False, renormalize: bool = True) -> bool:
         """Begin a branch. Returns False, with the env on its trunk, where there was no room for a snapshot.
 
-        :param same_luck: rewind the env's random generators too, for as long as the branch lasts
+        :param rewind_rng: rewind the env's random generators too, for as long as the branch lasts
         :param renormalize: normalise the checkpoint's observation anew, rather than show what the policy saw then
         :raises SnapshotError: at a fault
         """
         state, rows = at.snapshot
-        if not self._leave_trunk(index, same_luck, lambda env: env.start_branch(state, same_luck)):
+        if not self._leave_trunk(index, rewind_rng, lambda env: env.start_branch(state, rewind_rng)):
             return False
         self.stack.load_rows(index, rows)
         seen = self.normalize(at.observation) if renormalize and self.can_renormalize else at.policy_input

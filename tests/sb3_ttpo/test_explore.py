@@ -15,8 +15,8 @@ from stable_baselines3.common.vec_env import SubprocVecEnv, VecFrameStack, VecNo
 from sb3_ttpo import TTPO, Explore, MaskableTTPO, draw_exploration
 from sb3_ttpo.strategies import Checkpoint
 from sb3_ttpo.strategies.explore import shares
+from sb3_ttpo.strategies.explore.nodes import Steps
 from sb3_ttpo.strategies.explore.paths import Path
-from sb3_ttpo.strategies.explore.trails import Steps
 from tests.sb3_ttpo.helpers import Hook, assert_same_weights, record_logs
 from tests.sb3_ttpo.sparse_envs import QUICK, Corridor, Lock, MaskedLock, play
 from tests.sb3_ttpo.test_choice import saved
@@ -128,7 +128,7 @@ def test_it_learns_under_normalisers_and_frame_stacks(make_env):
 @pytest.mark.parametrize(("dtype", "imitated"), [(np.float32, [2, 3, 4]), (np.int64, [0, 1, 2, 3, 4])])
 def test_a_clock_does_not_hide_that_a_path_of_continuous_actions_stood_still(dtype, imitated):
     inputs = np.float32([[0, 0, 0, 1, 3], np.arange(5) / 100]).T
-    assert Path(Steps(inputs, np.ones((5, 1), dtype), np.zeros(5), None), 1, True).lessons.tolist() == imitated
+    assert Path(Steps(inputs, np.ones((5, 1), dtype), np.zeros(5), None), 1, True).imitated_steps.tolist() == imitated
 
 
 @pytest.mark.slow

@@ -8,7 +8,7 @@ from sb3_ttpo import TTPO, MaskableTTPO
 from sb3_ttpo.strategies.explore import explorers, frontier, strategy
 from sb3_ttpo.strategies.explore.archives import PlaceArchive
 from sb3_ttpo.strategies.explore.features import Survey
-from sb3_ttpo.strategies.explore.trails import Node
+from sb3_ttpo.strategies.explore.nodes import Node
 from tests.sb3_ttpo.helpers import record_logs
 from tests.sb3_ttpo.sparse_envs import QUICK, Corridor, Lock, MaskedLock
 
@@ -49,7 +49,7 @@ class Shifted(MaskedLock):
 
 @pytest.mark.parametrize(("make_env", "lowest", "highest"), [(MaskedLock, 0, 0), (Shifted, 0.02, 0.09)])
 def test_where_starts_differ_some_examples_get_another_allowed_action(monkeypatch, make_env, lowest, highest):
-    taught, lessons = [], strategy.lessons
+    taught, lessons = [], strategy.imitated_steps
     monkeypatch.setattr(strategy, "lessons", lambda *args: taught.append(lessons(*args)) or taught[-1])
     env = make_env(18)
     model = MaskableTTPO("MlpPolicy", env, search="explore", **QUICK | {"learning_rate": 0.0}).learn(3072)
@@ -58,7 +58,7 @@ def test_where_starts_differ_some_examples_get_another_allowed_action(monkeypatc
     assert lowest <= np.mean(actions != code[positions]) <= highest  # Half of the random draws are the right action.
     assert (actions != (code[positions] + 1) % 3).all()
     for path in model.strategy.paths.ahead:
-        assert (path.steps.actions.ravel() == code[path.steps.inputs.argmax(axis=1)])[path.lessons].all()
+        assert (path.steps.actions.ravel() == code[path.steps.inputs.argmax(axis=1)])[path.imitated_steps].all()
 
 
 def test_starts_that_differ_a_little_count_as_varied_only_when_strict():

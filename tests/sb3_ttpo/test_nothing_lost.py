@@ -21,10 +21,10 @@ from tests.sb3_ttpo.helpers import EAGER, SMALL, Hook, LedgerEnv, assert_same_we
 class Counting(LedgerEnv):
     snapshot_ignore = ("kept",)
 
-    def __init__(self, dear=False):
+    def __init__(self, costly=False):
         super().__init__()
         self.total, self.level, self.kept = 0, 0, "a connection"
-        self.crowd = [[] for _ in range(100 * dear)]
+        self.crowd = [[] for _ in range(100 * costly)]
 
     def step(self, action):
         self.total += 1
@@ -56,7 +56,7 @@ def interrupt(run, at_line):
 
 SET_UPS = {
     "paper": (EAGER, False),
-    "horizon, dear saves": (EAGER | {"branch_horizon": 2}, True),
+    "horizon, costly saves": (EAGER | {"branch_horizon": 2}, True),
     "explore": ({"search": "explore"}, False),
 }
 
@@ -66,8 +66,8 @@ SET_UPS = {
 @pytest.mark.parametrize("moments", [2, pytest.param(25, marks=pytest.mark.slow)])
 def test_ctrl_c_at_any_moment(name, moments):
     def build():
-        (search, dear), made = SET_UPS[name], []
-        monitors = make_vec_env(lambda: Counting(dear), 2, seed=0)
+        (search, costly), made = SET_UPS[name], []
+        monitors = make_vec_env(lambda: Counting(costly), 2, seed=0)
         model = TTPO("MlpPolicy", VecNormalize(VecMonitor(monitors), norm_obs=False), **SMALL | search)
         if name != "paper":  # There the moments fall in the self-check too.
             model.learn(256)

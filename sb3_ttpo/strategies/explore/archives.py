@@ -10,7 +10,7 @@ import numpy as np
 
 from sb3_ttpo.observations import Observations
 from sb3_ttpo.strategies.explore.features import Survey, features_of
-from sb3_ttpo.strategies.explore.trails import Node
+from sb3_ttpo.strategies.explore.nodes import Node
 
 BINS = 24
 MARGIN = 4  # further bins on each side, for what lies beyond the range seen so far

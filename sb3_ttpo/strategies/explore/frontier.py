@@ -6,7 +6,7 @@ from typing import Any
 from sb3_ttpo.observations import Observations
 from sb3_ttpo.strategies.explore.archives import Archive, CellArchive, Grid, OwnCells, PlaceArchive
 from sb3_ttpo.strategies.explore.features import Survey, features_of
-from sb3_ttpo.strategies.explore.trails import Node
+from sb3_ttpo.strategies.explore.nodes import Node
 
 STALE_STEPS = 3000
 

@@ -3,8 +3,8 @@
 from collections.abc import Callable, Iterable
 
 from sb3_ttpo.strategies.explore.frontier import Frontier
+from sb3_ttpo.strategies.explore.nodes import Node
 from sb3_ttpo.strategies.explore.paths import Paths
-from sb3_ttpo.strategies.explore.trails import Node
 
 FULL_MEMORY = 0.8  # of what snapshots may take. The rest is for those that come before the next review.
 

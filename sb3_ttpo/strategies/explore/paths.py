@@ -8,7 +8,7 @@ import numpy as np
 from sb3_ttpo.observations import take
 from sb3_ttpo.strategies.base import Examples, Task
 from sb3_ttpo.strategies.explore.features import features_of
-from sb3_ttpo.strategies.explore.trails import Node, Steps
+from sb3_ttpo.strategies.explore.nodes import Node, Steps
 from sb3_ttpo.strategies.returns import Returns
 from ttpo_core.discounting import discounted_sums
 
@@ -42,7 +42,7 @@ class Path:
     """How many steps before its end practice starts."""
     difficulty: float = 1.0
     """From 1 down to nearly 0, as practice succeeds with the reach at its greatest."""
-    lessons: np.ndarray = field(init=False)
+    imitated_steps: np.ndarray = field(init=False)
     """The steps to imitate. One whose observation comes again later only led in a circle."""
 
     def __post_init__(self) -> None:
@@ -50,7 +50,7 @@ class Path:
         if self.steps.actions.dtype.kind == "f" and len(self) > 2:
             features = _without_clocks(features)
         last_visits = {hash(row.tobytes()): step for step, row in enumerate(features)}
-        self.lessons = np.array(sorted(last_visits.values()))
+        self.imitated_steps = np.array(sorted(last_visits.values()))
 
     def __len__(self) -> int:
         return len(self.steps.rewards)
@@ -143,8 +143,8 @@ class Paths:
         paths, pieces, count = self.ahead or self.level, [], 0
         for path in (paths[index] for index in task.rng.permutation(len(paths))):
             returns = discounted_sums(task.scale_rewards(path.steps.rewards).astype(float), task.gamma)
-            pieces.append(path.steps._replace(rewards=returns).at(path.lessons))
-            if (count := count + len(path.lessons)) >= min(MAX_EXAMPLES, 2 * task.n_steps * task.n_envs):
+            pieces.append(path.steps._replace(rewards=returns).at(path.imitated_steps))
+            if (count := count + len(path.imitated_steps)) >= min(MAX_EXAMPLES, 2 * task.n_steps * task.n_envs):
                 break
         return Examples(*Steps.joined(pieces), weight=weight) if pieces else None
 

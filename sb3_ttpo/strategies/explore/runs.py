@@ -6,8 +6,8 @@ from typing import Any
 from sb3_ttpo.observations import take
 from sb3_ttpo.strategies.base import Segment, Step
 from sb3_ttpo.strategies.explore.frontier import Frontier
+from sb3_ttpo.strategies.explore.nodes import Node, Steps
 from sb3_ttpo.strategies.explore.paths import Path
-from sb3_ttpo.strategies.explore.trails import Node, Steps
 
 
 @dataclass(eq=False)

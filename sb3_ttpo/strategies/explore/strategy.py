@@ -11,14 +11,14 @@ from sb3_ttpo.episode import Episode
 from sb3_ttpo.observations import Observations, take
 from sb3_ttpo.strategies.base import NewEpisode, Report, Restart, Segment, Step, Strategy, Task
 from sb3_ttpo.strategies.explore.demonstrations import check_played, read_demonstrations
+from sb3_ttpo.strategies.explore.examples import examples_to_imitate
 from sb3_ttpo.strategies.explore.explorers import Explorers
 from sb3_ttpo.strategies.explore.features import features_of
-from sb3_ttpo.strategies.explore.lessons import lessons
 from sb3_ttpo.strategies.explore.memory import keep_within
+from sb3_ttpo.strategies.explore.nodes import Node
 from sb3_ttpo.strategies.explore.paths import Path, Paths
 from sb3_ttpo.strategies.explore.runs import Run
 from sb3_ttpo.strategies.explore.shares import Shares
-from sb3_ttpo.strategies.explore.trails import Node
 from sb3_ttpo.strategies.returns import Returns
 from ttpo_core.checks import check_count, check_flag, is_number_in
 
@@ -258,7 +258,9 @@ class Explore(Strategy):
         if self._practice_results and (practised := self.paths.practised()):
             figures["practice_reach"] = float(np.mean([path.reach / len(path) for path in practised]))
             figures["practice_success"] = float(np.mean(self._practice_results))
-        examples = lessons(self.paths, self._task, self.imitation, self._shares.need, self._explorers.survey)
+        examples = examples_to_imitate(
+            self.paths, self._task, self.imitation, self._shares.need, self._explorers.survey
+        )
         return Report(figures, imitate=examples)
 
     def state_dict(self) -> dict[str, Any]:

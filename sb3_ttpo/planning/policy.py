@@ -20,7 +20,7 @@ class Candidates(NamedTuple):
     """By how much the policy prefers its own action to each."""
 
 
-class Adviser:
+class PlanningPolicy:
     """:param model: a PPO, a MaskablePPO, or one of ours"""
 
     def __init__(self, model: Any, rng: np.random.Generator):
@@ -40,9 +40,9 @@ class Adviser:
         if deterministic:
             return self._for_the_env(self._distribution(observations, masks).mode())
         rows = len(next(iter(observations.values())) if isinstance(observations, dict) else observations)
-        return self.actions_with_shared_luck(observations, masks, np.arange(rows))
+        return self.actions_with_common_noise(observations, masks, np.arange(rows))
 
-    def actions_with_shared_luck(self, observations: Observations, masks: Any, futures: np.ndarray) -> np.ndarray:
+    def actions_with_common_noise(self, observations: Observations, masks: Any, futures: np.ndarray) -> np.ndarray:
         """Sampled actions, where rows with the same number in ``futures`` draw the same noise."""
         distribution = self._distribution(observations, masks)
         inner, count = getattr(distribution, "distribution", None), futures.max() + 1
@@ -69,7 +69,7 @@ class Adviser:
         )
 
     def _sample(self, distribution: Any) -> th.Tensor:
-        with self._own_luck():
+        with self._own_rng():
             if not isinstance(distribution, StateDependentNoiseDistribution):
                 return distribution.sample()
             # With the noise matrix that training left, a state would always get the same action.
@@ -77,7 +77,7 @@ class Adviser:
             return actions if distribution.bijector is None else distribution.bijector.forward(actions)
 
     @contextmanager
-    def _own_luck(self) -> Iterator[None]:
+    def _own_rng(self) -> Iterator[None]:
         """The env may draw from torch's generator too."""
         state = th.get_rng_state()
         th.default_generator.manual_seed(int(self._rng.integers(2**63)))

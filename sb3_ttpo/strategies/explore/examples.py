@@ -17,7 +17,7 @@ RANDOM_SHARE, WEIGHT_WITH_RANDOM = 0.1, 0.4
 FULL_NEED = 0.5
 
 
-def lessons(paths: Paths, task: Task, weight: float, need: float, survey: Survey) -> Examples | None:
+def examples_to_imitate(paths: Paths, task: Task, weight: float, need: float, survey: Survey) -> Examples | None:
     """:param need: as in `Shares`"""
     survey.measure()
     # On a noisy env, a path's return owes much to luck, and its actions may be no better than any others.
