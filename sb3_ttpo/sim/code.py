@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import gymnasium as gym
 
-from sb3_ttpo.sim.objects.catalogue import TypeCatalogue
+from sb3_ttpo.sim.objects.catalogue import SPACES, TypeCatalogue
 from sb3_ttpo.sim.objects.graph import Survey
 from sb3_ttpo.sim.objects.kinds import ABSENT, CELL, SCALARS, Namespace, Variable
 from sb3_ttpo.sim.objects.packages import C_SIMULATORS, KNOWN, package_of
@@ -22,7 +22,7 @@ from sb3_ttpo.sim.tallies import names_read
 CODE_TYPES = (FunctionType, BuiltinFunctionType, type, ModuleType)
 _NOT_IN_AN_EPISODE = {"__init__", "__del__", "render", "close"}  # of an env, unless its other code names them
 _LOGS = (list, dict, set, deque, Counter, defaultdict)
-_HARMLESS = {"metadata", "tile_cache"}  # The second is MiniGrid's store of rendered tiles.
+_HARMLESS = {*SPACES, "tile_cache"}  # The last is MiniGrid's store of rendered tiles.
 
 
 class _Uses(NamedTuple):
@@ -161,14 +161,18 @@ class Code:
         for name in uses.imports:
             absolute = resolve_name(name, namespace.get("__package__")) if name.startswith(".") else name
             self._todo += [sys.modules.get(absolute), sys.modules.get(absolute.partition(".")[0])]
+        if uses.names & {"modules", "import_module", "__import__"}:
+            self._todo += [sys.modules.get(name) for name in (*sorted(uses.names), namespace.get("__name__", ""))]
         for first, *rest in uses.chains:
             if isinstance(value := namespace.get(first), ModuleType) and package_of(value) in KNOWN:
                 self._follow_into_library(value, rest, uses.assigned)
+                for name in uses.names if "setattr" in uses.names and not rest else ():
+                    self._note(value, name)
             elif first in namespace or first in uses.assigned:
                 self._note(namespace, first)
                 self.roots += [value] if rest and isinstance(value, FunctionType) else []
             elif first == "globals":
-                for name in [name for name in namespace if not name.startswith("__")]:
+                for name in [name for name in (*namespace, *uses.names) if not name.startswith("__")]:
                     self._note(namespace, name)
 
     def _follow_into_library(self, value: Any, names: list[str], assigned: Container[str]) -> None:
@@ -216,9 +220,8 @@ class Code:
         survey = Survey(self._catalogue, [value], self._left_out)
         self._todo += survey.objects.values()
         self.rngs += [each for each in survey.objects.values() if isinstance(each, RNG_TYPES)]
-        return not (hasattr(type(value), "__get__") or isinstance(value, CODE_TYPES)) or any(
-            map(_keeps_data, survey.roles["code"])
-        )
+        is_code = hasattr(type(value), "__get__") or isinstance(value, CODE_TYPES)
+        return not is_code or bool(survey.roles["cache"]) or any(map(_keeps_data, survey.roles["code"]))
 
 
 def _keeps_data(function: Any) -> bool:

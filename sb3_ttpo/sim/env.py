@@ -219,7 +219,7 @@ class EnvSimulator(Restorer):
                 raise
             host.fail(self.refusal(f"after a restore, its {name} raised {error!r}"))
             return self._stand_in(name)
-        if compares and (changed := host.outside.snapshot.first_change()) is not None:
+        if compares and (changed := host.outside.first_change()) is not None:
             host.fail(self.refusal_for(changed))
         if unreadable:
             self._check_renewed(unreadable)
@@ -374,7 +374,7 @@ class EnvSimulator(Restorer):
     def _can_go_back(self) -> bool:
         """What lies outside can be written back too, unless another env's steps may have changed it."""
         is_alone = len(self.host.envs) == 1 or self.is_on_trial
-        return is_alone or self.host.outside.snapshot.first_change() is None
+        return is_alone or self.host.outside.first_change() is None
 
     def go_to(self, state: State, rewind_rng: bool, lasts: bool = False) -> bool:
         """:param lasts: False undoes the rewind at the next restore, or later steps would get numbers that were used"""

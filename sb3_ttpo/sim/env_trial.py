@@ -37,8 +37,10 @@ class EnvTrial:
         env, base = self._env, self._env.layers[-1]
         env.host.check()
         try:
-            # An env whose episode we did not see begin has only its plain data to return to.
-            start = env.save(in_full=True) or env.snapshot()
+            if (start := env.save(in_full=True)) is None:
+                # An env whose episode we did not see begin has only its plain data to return to.
+                start, env.is_lost = env.snapshot(), True
+                start = start._replace(simulator_parts=start.simulator_parts or None)
         except Exception:
             if env.was_reset or env.steps:
                 raise

@@ -91,7 +91,7 @@ class Host:
             return False
         if self.is_stale or (snapshot is not None and self._holds_something_new(snapshot)):
             self._look()
-        elif snapshot is None and (changed := self.outside.snapshot.first_change()) is not None:
+        elif snapshot is None and (changed := self.outside.first_change()) is not None:
             self.fail(self.envs[0].refusal_for(changed))
         return self.fault is None
 
@@ -213,7 +213,7 @@ class Host:
         return Edit(changed, was_reset)
 
     def _first_edit(self, lent: Iterable[tuple[EnvSimulator, Any]]) -> str | None:
-        if (obj := self.outside.snapshot.first_change()) is not None:
+        if (obj := self.outside.first_change()) is not None:
             return self.outside.name(obj).partition(",")[0]
         for env, state in lent:
             env.credit.spend(state.snapshot.work + self.outside.snapshot.work, env.steps)
@@ -239,7 +239,7 @@ class Host:
 
     def end_rollout(self) -> Costs:
         if not self.is_stale and self.envs[0].is_watched:
-            self.check()
+            self.is_stale = self.check()  # Its steps may have made something new.
         replayed = sum(env.replayed_steps + env.tested_steps for env in self.envs)
         lacked = next((env.lacked for env in self.envs if env.lacked), None)
         costs = Costs(sum(env.seconds for env in self.envs), self.memory.peak, replayed - self._replayed_before, lacked)

@@ -14,7 +14,7 @@ from stable_baselines3.common.vec_env import VecEnv
 
 from sb3_ttpo.observations import take, with_row
 from sb3_ttpo.sim.hooks import Hook
-from sb3_ttpo.sim.objects.catalogue import TypeCatalogue
+from sb3_ttpo.sim.objects.catalogue import SPACES, TypeCatalogue
 from sb3_ttpo.sim.objects.declared import Declared
 from sb3_ttpo.sim.objects.kinds import Attributes
 from sb3_ttpo.sim.objects.packages import package_of, words
@@ -107,7 +107,7 @@ class UnknownRows:
 
     def __init__(self, layer: VecEnv, catalogue: TypeCatalogue) -> None:
         self.layer, self._catalogue = layer, catalogue
-        self._skipped = _PLUMBING | catalogue.declaration_of(type(layer)).ignore
+        self._skipped = _PLUMBING | SPACES | catalogue.declaration_of(type(layer)).ignore
 
     def save(self, index: int) -> Any:
         return {path: copy.deepcopy(holder[key][index]) for path, holder, key, is_batch in self._leaves() if is_batch}

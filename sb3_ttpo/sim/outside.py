@@ -3,6 +3,7 @@
 import threading
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import gymnasium as gym
@@ -10,7 +11,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 
 from sb3_ttpo.sim.budget import Memory
 from sb3_ttpo.sim.code import Code
-from sb3_ttpo.sim.errors import REPLAY_REMEDY
+from sb3_ttpo.sim.errors import REPLAY_REMEDY, NoRoom
 from sb3_ttpo.sim.objects.catalogue import TypeCatalogue
 from sb3_ttpo.sim.objects.graph import Graph, Snapshot, Survey
 from sb3_ttpo.sim.objects.kinds import Holder, Variable
@@ -28,7 +29,7 @@ class Outside:
     def __init__(self, catalogue: TypeCatalogue, memory: Memory) -> None:
         self._catalogue, self._memory, self._graph = catalogue, memory, Graph(catalogue)
         self.code = Code(catalogue, (), ())
-        self.snapshot = Snapshot()
+        self.snapshot, self._misses = Snapshot(), 0
         self.rngs: list[Any] = []
         """The generators among it. Drawing from one is no change."""
         self.tallies = Tallies(catalogue)
@@ -73,6 +74,18 @@ class Outside:
     def accept(self) -> None:
         """Take it as it now stands."""
         self.snapshot = self._memory.save(self._graph, self._roots)
+        self._misses = self._count_misses()
+
+    def _count_misses(self) -> int:
+        return sum(cache.cache_info().misses for cache in self.snapshot.roles["cache"])
+
+    def first_change(self) -> Any:
+        """An object that is no longer as it was, or None. What a cache has gained is compared from now on."""
+        changed = self.snapshot.first_change()
+        if changed is None and self.snapshot.roles["cache"] and self._count_misses() != self._misses:
+            with suppress(NoRoom):
+                self.accept()
+        return changed
 
     def objects(self) -> dict[int, Any]:
         """By id."""

@@ -86,7 +86,7 @@ class Stack:
                 self._fail(f"it holds a `{type(obj).__name__}`, whose state is out of reach")
             if problem := self._outside.why_unsafe():
                 self._fail(problem)
-        elif (changed := self._outside.snapshot.first_change()) is not None:
+        elif (changed := self._outside.first_change()) is not None:
             paths = [path for path, each in self._rest.items() if each is changed or each is not self._before.get(path)]
             self._fail(
                 f"{f'`{paths[0]}`, which is not per env,' if paths else self._outside.name(changed)} has changed"

@@ -1,5 +1,6 @@
 """Kinds for bulk data: arrays, tensors, data frames and raw memory. Snapshots share a copy for as long as it holds."""
 
+import copy
 import ctypes
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -126,7 +127,8 @@ class Frame(Kind):
         return obj.copy(deep=True)
 
     def matches(self, obj: Any, state: Any) -> bool:
-        return bool(state.equals(obj))
+        return bool(state.equals(obj) and state.attrs == obj.attrs)
 
     def write(self, obj: Any, state: Any) -> None:
         obj.__init__(state.copy(deep=True))  # the one public way to replace rows and columns in place
+        obj.attrs = copy.deepcopy(state.attrs)

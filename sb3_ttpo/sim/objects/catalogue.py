@@ -39,10 +39,10 @@ _IMMUTABLE: tuple[Any, ...] = (
 )
 # Names are a class's top-level package and its own name, which outlast moves between modules.
 _NOT_STATE = {
-    *("gymnasium.Space", "gymnasium.EnvSpec", "gym.Space", "gym.EnvSpec", "stable_baselines3.VecEnv", "torch.device"),
+    *("gymnasium.EnvSpec", "gym.Space", "gym.EnvSpec", "stable_baselines3.VecEnv", "torch.device"),
     *("torch.dtype", "pandas.Index", "pandas.NAType", "pandas.Period", "numba.Dispatcher", "ale_py.ALEState"),
     *("numpy._ArrayFunctionDispatcher", "jax.Array", "jaxlib.ArrayImpl", "jaxlib.PjitFunction", "sb3_ttpo.Checkpoint"),
-    *("sb3_ttpo.State", "numpy.NpzFile", "zipfile.ZipFile", "mmap.mmap", "_thread.lock", "_thread.RLock"),
+    *("sb3_ttpo.State", "numpy.NpzFile", "zipfile.ZipFile", "_thread.lock", "_thread.RLock"),
     *("dm_control.StructIndexer", "dm_control.FieldIndexer", "dm_control.ElementSpec", "dm_control.AttributeSpec"),
     *("typing._Final", "typing.TypeVar", "_abc._abc_data", "collections._tuplegetter", "_collections._tuplegetter"),
 }
@@ -51,7 +51,7 @@ _WINDOWS = {
     *("stable_baselines3.Logger", "stable_baselines3.ResultsWriter", "mujoco.Handle", "mujoco.MjrContext"),
     *("mujoco.MjvScene", "mujoco.MjvCamera", "mujoco.MjvOption", "mujoco.GLContext", "gymnasium.MujocoRenderer"),
 }
-_MODELS = {"stable_baselines3.BaseAlgorithm", "stable_baselines3.BaseModel", "torch.Optimizer", "torch.ScriptModule"}
+_MODELS = {"stable_baselines3.BaseAlgorithm", "stable_baselines3.BaseModel", "torch.ScriptModule"}
 _WRITERS = {"_csv.writer", "_csv.Writer", "cv2.VideoWriter"}
 _SLICEABLE = {"pygame.Rect", "pygame.FRect", "pygame.Vector2", "pygame.Vector3"}
 
@@ -65,7 +65,8 @@ _IGNORED = {
     "gymnasium.NormalizeObservation": "_update_running_mean",
     "gymnasium.NormalizeReward": "_update_running_mean",
     "gymnasium.PassiveEnvChecker": "checked_reset checked_step checked_render checked_data_reuse _previous_data",
-    "gymnasium.Env": "render_mode metadata _metadata _cached_spec",
+    "gymnasium.Env": "render_mode _cached_spec",
+    "gymnasium.Space": "_np_random",
     "gymnasium.EzPickle": "_ezpickle_args _ezpickle_kwargs",
     "gymnasium.RecordConstructorArgs": "_saved_kwargs",
     "gymnasium.MujocoEnv": "observation_structure",
@@ -74,6 +75,8 @@ _IGNORED = {
     "torch.Module": " ".join(name for name in vars(torch.nn.Module()) if "hook" in name),
 }
 _TOY_TEXT = {"gymnasium.FrozenLakeEnv", "gymnasium.TaxiEnv", "gymnasium.CliffWalkingEnv"}  # `P` is a constant table.
+SPACES = frozenset({"observation_space", "action_space", "_observation_space", "_action_space"})
+"""Gymnasium demands that an env's own spaces stay as they are."""
 _HOOKED = frozenset({"step", "reset", "action_masks", "_destroy"})
 _POINTER = struct.calcsize("P")
 
@@ -104,6 +107,11 @@ class _RunningEpisode(Kind):
 class _CompiledFunction(Kind):
     def role(self, obj: Any) -> kinds.Role | None:
         return None if package_of(obj) in KNOWN else "opaque"
+
+
+class _Mapped(Kind):
+    def role(self, obj: Any) -> kinds.Role | None:
+        return None if obj.closed or memoryview(obj).readonly else "external"
 
 
 class _ContextValue(Kind):
@@ -166,7 +174,8 @@ _BY_NAME: dict[str, Kind] = {
     **dict.fromkeys(_WRITERS, Holder(role="external")),
     **dict.fromkeys(("gymnasium.RunningMeanStd", "stable_baselines3.RunningMeanStd"), rngs.STATISTICS),
     "functools.partial": Holder(attrgetter("func", "args", "keywords")),
-    "functools._lru_cache_wrapper": Holder(kinds.cached_results),
+    "functools._lru_cache_wrapper": Holder(kinds.cached_results, "cache"),
+    "mmap.mmap": _Mapped(),
     "_thread._local": Holder(lambda obj: [obj.__dict__]),
     "pandas.NDFrame": arrays.Frame(),
     "pygame.Surface": arrays.Memory(lambda obj: obj.get_buffer()),
@@ -203,6 +212,10 @@ class TypeCatalogue:
     def _classify(self, cls: type) -> Kind | None:
         names, declaration = lineage(cls), self.declaration_of(cls)
         packages = {name.partition(".")[0] for name in names}
+        if issubclass(cls, np.void):  # A record looks into its array.
+            return Holder(lambda obj: [obj.base])
+        if issubclass(cls, _IMMUTABLE) and cls.__dictoffset__ and package_of(cls) not in KNOWN:
+            return kinds.Attributes(frozenset(), frozenset({"__objclass__"}), _stays_open)
         # The named views of MuJoCo (`data.body("torso")`) look into an MjData or MjModel, which is saved itself.
         if cls is object or issubclass(cls, _IMMUTABLE) or names & _NOT_STATE or name_of(cls).startswith("mujoco._Mj"):
             return None
@@ -254,8 +267,8 @@ def _by_layout(cls: type, names: set[str], ignored: frozenset[str]) -> Kind:
         found.append(kinds.Slots([slot for slot in slots if slot.__name__ not in ignored]))
     if cls.__dictoffset__:
         ignored |= {attribute for name in names for attribute in _IGNORED.get(name, "").split()}
-        kept = ignored | _HOOKED if "gymnasium.Env" in names else ignored
-        found.append(kinds.Attributes(kept, ignored | {"P"} if name_of(cls) in _TOY_TEXT else ignored, _stays_open))
+        kept, closed = (ignored | _HOOKED, ignored | SPACES) if "gymnasium.Env" in names else (ignored, ignored)
+        found.append(kinds.Attributes(kept, closed | {"P"} if name_of(cls) in _TOY_TEXT else closed, _stays_open))
     if "stable_baselines3.Monitor" in names:
         found.append(_RunningEpisode())
     return kinds.Combined(found) if len(found) > 1 else found[0] if found else Holder()

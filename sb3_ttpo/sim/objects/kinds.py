@@ -19,7 +19,7 @@ import numpy as np
 SCALARS = frozenset({type(None), bool, int, float, str, bytes, *np.sctypeDict.values()} - {np.void, np.object_})
 ABSENT = object()
 
-Role = Literal["rng", "statistics", "code", "sealed", "file", "iterator", "opaque", "external", "model"]
+Role = Literal["rng", "statistics", "code", "sealed", "file", "iterator", "opaque", "external", "model", "cache"]
 """What sets an object apart from plain data:
 
 - ``rng``, ``statistics``: saved for replays, but a branch lets them run on
@@ -29,6 +29,7 @@ Role = Literal["rng", "statistics", "code", "sealed", "file", "iterator", "opaqu
 - ``iterator``, ``opaque``: can't be read, so only a reset and a replay can bring it back
 - ``external``: stands for something outside the env, such as a thread or a file that is written
 - ``model``: a learner, which is never rolled back
+- ``cache``: may grow, but what it holds must stay as it is
 """
 
 

@@ -1,6 +1,7 @@
 """Envs built from parts: where the state lives, when it first changes, how seldom it is read, and what I/O is done."""
 
 import ctypes
+import functools
 import itertools
 import logging
 import queue
@@ -38,11 +39,20 @@ def in_item(make, key):
     return place
 
 
+def in_path(make, find, key):
+    def place(env):
+        env.holder = make()
+        find(env.holder)[key] = 0
+        return lambda: int(find(env.holder)[key]), lambda value: find(env.holder).__setitem__(key, value)
+
+    return place
+
+
 def in_source(source):
     """Each env gets a module of its own, as if it were alone in its process."""
 
     def place(env):
-        exec(source, namespace := {"__name__": "user_code", "np": np})
+        exec(source, namespace := {"__name__": "user_code", "np": np, "functools": functools})
         return namespace["read"], namespace["write"]
 
     return place
@@ -114,6 +124,11 @@ INSIDE = {
     "large array": in_item(lambda: np.zeros(1 << 17), -1),
     "frame": in_frame,
     "closure": in_closure,
+    "record": in_item(lambda: np.zeros(2, [("k", int)])[0], "k"),
+    "text with attributes": in_attribute(type("Name", (str,), {})),
+    "space": in_path(lambda: gym.spaces.Box(0, np.zeros(1, np.float32)), lambda space: space.high, 0),
+    "optimiser": in_path(lambda: torch.optim.SGD([torch.zeros(1)], lr=0), lambda sgd: sgd.param_groups[0], "lr"),
+    "frame's attrs": in_path(pd.DataFrame, lambda frame: frame.attrs, "k"),
     "old log entry": in_old_log_entry,
 }
 """Search must run on these."""
@@ -125,6 +140,10 @@ OUTSIDE = {
     "class attribute": in_source("class C: k = 0\ndef read(): return C.k\ndef write(value): C.k = value"),
     "default argument": in_source("def at(k=[0]): return k\ndef read(): return at()[0]\ndef write(v): at()[0] = v"),
     "function attribute": in_source("def read(): return getattr(read, 'k', 0)\ndef write(value): read.k = value"),
+    "cached factory": in_source(
+        "@functools.lru_cache\ndef at(): return [0]\ndef read(): return at()[0]\ndef write(v): at()[0] = v"
+    ),
+    "global by name": in_source("def read(): return globals().get('K', 0)\ndef write(v): globals()['K'] = v"),
     "held class": in_attribute(lambda: type("Holder", (), {})),
     "held module": in_attribute(lambda: ModuleType("settings")),
     "behind a pointer": in_item(lambda: ctypes.pointer(ctypes.c_int()), 0),
