@@ -18,7 +18,7 @@ from sb3_ttpo import choice, zips
 from sb3_ttpo.arguments import check_arguments, refuse_recurrent
 from sb3_ttpo.buffers import DictTreeRolloutBuffer, TreeRolloutBuffer, why_not_searchable, with_trees
 from sb3_ttpo.collect import costs
-from sb3_ttpo.collect.callbacks import episode_counters, with_children
+from sb3_ttpo.collect.callbacks import count_steps, episode_counters, ignore_steps, with_children
 from sb3_ttpo.collect.collector import Collector, Learner, Rollout
 from sb3_ttpo.collect.policy_state import PolicyState
 from sb3_ttpo.collect.runner import Limits, SearchRunner
@@ -319,7 +319,7 @@ class TreeSearchAlgorithm(OnPolicyAlgorithm):
             count_steps=self._count_steps,
             note_infos=self._update_info_buffer,
             before_step=self._take_observations,
-            on_step=on_step if callbacks else None,
+            on_step=None if ignore_steps(callbacks) else on_step,
             action_masks=self._action_masks,
             sde_sample_freq=self.sde_sample_freq if self.use_sde else -1,
         )
@@ -331,7 +331,12 @@ class TreeSearchAlgorithm(OnPolicyAlgorithm):
             simulator.expect_callbacks(callbacks, [type(self), self.learning_rate])
         simulator.choose_stepper(may_compile=is_fast)
         is_single = fits_single_env_loop(learner, engine, simulator.env, buffer.buffer_size)
-        return (SingleEnvCollector if is_single else Collector)(simulator, branches, buffer, engine, learner).collect()
+        rollout = (SingleEnvCollector if is_single else Collector)(
+            simulator, branches, buffer, engine, learner
+        ).collect()
+        if learner.on_step is None:
+            count_steps(callbacks, buffer.buffer_size, self.num_timesteps)
+        return rollout
 
     def _count_steps(self, steps: int) -> int:
         self.num_timesteps += steps

@@ -1,6 +1,9 @@
 """Work through a list of runs on several cores."""
 
+import os
 import sys
+import threading
+import time
 import traceback
 from typing import Any
 
@@ -12,8 +15,16 @@ from benchmarks.control.training import execute
 from benchmarks.machine import commit
 
 
+def _end_with(runner: int) -> None:
+    """A runner that is killed outright must not leave its runs training."""
+    while os.getppid() == runner:
+        time.sleep(1)
+    os._exit(1)
+
+
 def _work(run: Run) -> tuple[Run, Any]:
     """The result is None if the run fails."""
+    threading.Thread(target=_end_with, args=[os.getppid()], daemon=True).start()
     try:
         return run, execute(run)
     except Exception:

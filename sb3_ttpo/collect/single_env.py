@@ -46,14 +46,12 @@ class SingleEnvCollector(Collector):
         raw = steps.observations[1:] if steps.is_normalized else np.empty((n_steps, 1, *space.shape), space.dtype)
         normalizer = None if simulator.normalizer is None else QuietNormalizer(simulator.normalizer, raw, rewards)
         try:
-            self._finish(*self._play(raw, rewards, normalizer))
+            return self._play(raw, rewards, normalizer)
         finally:
             if normalizer is not None:
                 normalizer.hand_back()
-        return Rollout(True, {})
 
-    def _play(self, raw: np.ndarray, rewards: np.ndarray, normalizer: QuietNormalizer | None) -> tuple[Any, Any]:
-        """Returns the last observations, and whether the last step ended an episode."""
+    def _play(self, raw: np.ndarray, rewards: np.ndarray, normalizer: QuietNormalizer | None) -> Rollout:
         simulator, branches, buffer, count_steps = self.simulator, self.branches, self.buffer, self.learner.count_steps
         actor = self.engine.actor_for_one_env(len(raw))
         (env,), act, stored = simulator.env.unwrapped.envs, actor.act, buffer.observations  # type: ignore[attr-defined]
@@ -81,7 +79,7 @@ class SingleEnvCollector(Collector):
 
             if normalizer is not None:
                 normalizer.hand_back()
-            new_obs, last_reward, dones, infos = outcome = simulator.step(actions, [result])
+            _, last_reward, dones, infos = outcome = simulator.step(actions, [result])
             branches.after_step(actions, last_reward, dones)
             check_step("reward", last_reward, self.timestep)
             self.learner.note_infos(branches.trunk_infos(infos), dones)
@@ -94,4 +92,5 @@ class SingleEnvCollector(Collector):
             branches.steps.note_observations(first)
             buffer.episode_starts[first : first + 1] = simulator.episode_starts
         actor.end_rollout()
-        return new_obs, dones
+        variables = self._variables(len(raw), observations, actor.last_act(), actions, outcome)
+        return Rollout(True, variables | {"values": self._finish(outcome[0], dones)})

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from sb3_ttpo.engines.base import Act
 from sb3_ttpo.engines.compiled.features import Encoder
 from sb3_ttpo.engines.compiled.network import Network
 from sb3_ttpo.engines.compiled.noise import RolloutNoise
@@ -37,6 +38,11 @@ class OneEnvActor:
         else:
             self._clip(actions, self._bounds, for_the_env)
         return out.item(2), for_the_env
+
+    def last_act(self) -> Act:
+        """As `CompiledEngine.act` would have given it."""
+        actions = self._actions[-1].astype(self.for_the_env.dtype)
+        return Act(actions.reshape(self.for_the_env.shape[1:]), self.values[-1], (actions, self._out[-1, 0], None))
 
     def store(self, buffer: Any, rows: slice) -> None:
         buffer.actions[rows], buffer.log_probs[rows] = self._actions[rows], self._out[rows, 0]

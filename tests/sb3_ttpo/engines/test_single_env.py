@@ -1,9 +1,10 @@
-"""The loop for a single env gives what the general one gives, which any callback selects."""
+"""The loop for a single env gives what the general one gives, which a callback that watches steps selects."""
 
 import gymnasium as gym
 import numpy as np
 import pytest
 import torch
+from stable_baselines3.common.callbacks import BaseCallback, ConvertCallback
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
 
@@ -86,6 +87,34 @@ def test_whatever_might_watch_a_step_keeps_the_general_loop(lean_rollouts):
     TTPO("MlpPolicy", VecFrameStack(noise_env(), 2), **SMALL).learn(64)
     TTPO("MlpPolicy", noise_env(2), **SMALL).learn(64)
     assert not lean_rollouts
+
+
+@pytest.mark.parametrize("env", ["discrete", "doubles"])
+def test_a_callback_that_ignores_steps_keeps_the_short_loop_and_sees_what_it_would_have(env, lean_rollouts):
+    class AtTheEnd(BaseCallback):
+        def _on_step(self):
+            """Nothing to do here."""
+            return True
+
+        def _on_rollout_end(self):
+            names = [
+                "n_steps",
+                "actions",
+                "clipped_actions",
+                "new_obs",
+                "rewards",
+                "dones",
+                "obs_tensor",
+                "values",
+                "log_probs",
+            ]
+            seen.append([self.n_calls, self.num_timesteps, *(np.array(self.locals[name]).tolist() for name in names)])
+
+    seen = []
+    for other in (ConvertCallback(lambda *_: True), Hook()):
+        TTPO("MlpPolicy", ENVS[env](), **SMALL).learn(192, [AtTheEnd(), other])
+    assert len(lean_rollouts) == 3
+    assert seen[:3] == seen[3:]
 
 
 @pytest.mark.parametrize("part", [0, 1])
