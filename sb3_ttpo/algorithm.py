@@ -249,9 +249,11 @@ class TreeSearchAlgorithm(OnPolicyAlgorithm):
             self._release_env()
             self._runner = SearchRunner(env, self.seed)
         try:
-            if (strategy := self._running_strategy) is not None:
-                if self._buffer_problem:
-                    raise SnapshotError(self._buffer_problem)
+            if (strategy := self._running_strategy) is None:
+                self._runner.release()  # A callback may have turned search off.
+            elif self._buffer_problem:
+                raise SnapshotError(self._buffer_problem)
+            else:
                 self._runner.follow(strategy, self._limits)
         except SnapshotError as fault:
             self._runner.give_up(self.strategy, fault)

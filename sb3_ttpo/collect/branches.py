@@ -9,7 +9,7 @@ import numpy as np
 from sb3_ttpo.buffers import TreeRolloutBuffer
 from sb3_ttpo.checkpoint import Checkpoint
 from sb3_ttpo.collect.policy_state import PolicyState
-from sb3_ttpo.collect.segments import BufferSegment, RawSteps, Recording
+from sb3_ttpo.collect.segments import BufferSegment, RawSteps, RecordedCheckpoints
 from sb3_ttpo.observations import Observations, take, with_row
 from sb3_ttpo.sim.simulator import Simulator
 from sb3_ttpo.strategies.base import NewEpisode, Restart, Step, Strategy
@@ -95,7 +95,9 @@ class Branches:
                 segment.is_kept_whole = bool(wanted[segment.env])
                 if self._is_recording and segment.is_kept_whole:
                     states = simulator.record(segment.env)
-                    segment.checkpoints = Recording(self.steps, segment.env, states, row, self._last_row(segment))
+                    segment.checkpoints = RecordedCheckpoints(
+                        self.steps, segment.env, states, row, self._last_row(segment)
+                    )
             wanted = () if self._is_recording else [segment.is_kept_whole for segment in self._running.values()]
         for index, is_wanted in enumerate(wanted):
             if is_wanted:
@@ -158,7 +160,7 @@ class Branches:
             else:
                 segment.last_observation = take(self._simulator.raw_observations(), segment.env)
             segment.stop_row, segment.ends_rollout = row, is_full
-            if type(segment.checkpoints) is Recording:
+            if type(segment.checkpoints) is RecordedCheckpoints:
                 segment.checkpoints.length = len(segment)
                 self._simulator.stop_recording(segment.env)
             if not self.is_stopped:

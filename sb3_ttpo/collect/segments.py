@@ -44,7 +44,7 @@ class RawSteps:
 
 
 @dataclass(eq=False)
-class Recording(Mapping[int, Checkpoint]):
+class RecordedCheckpoints(Mapping[int, Checkpoint]):
     """Every state of a segment, by step. A checkpoint is made only when it is asked for."""
 
     steps: RawSteps

@@ -17,14 +17,13 @@ from sb3_ttpo.sim.hooks import Hook
 from sb3_ttpo.sim.objects import mujoco_state
 from sb3_ttpo.sim.objects.catalogue import TypeCatalogue
 from sb3_ttpo.sim.objects.graph import Survey
-from sb3_ttpo.sim.objects.packages import RL_LIBRARIES, is_unknown_c, package_of
-from sb3_ttpo.sim.objects.rngs import RngStates, read_rngs, reseed, write_rngs
+from sb3_ttpo.sim.objects.packages import is_unknown_c
+from sb3_ttpo.sim.objects.rngs import RngStates, is_statistics, read_rngs, reseed, write_rngs
 from sb3_ttpo.sim.outside import Outside
 from sb3_ttpo.sim.restorer import Recording, Restorer, State
+from sb3_ttpo.sim.traits import BOX2D_STEP, Traits, traits_of
 from sb3_ttpo.sim.verify import ActionSampler
 
-# The work of a replayed step. No clock is read, so an env that we don't know must be taken for a slow one.
-CLASSIC_STEP, MUJOCO_STEP, BOX2D_STEP, UNKNOWN_STEP = 4, 40, 250, 8000
 WATCH_STEPS = 1000  # of an episode that does not end
 
 
@@ -55,7 +54,7 @@ class EnvSimulator(Restorer):
 
     def __init__(self, env: gym.Env, host: Process) -> None:
         super().__init__(env, host.catalogue, host.memory, host.outside.rngs)
-        self.host, self.credit = host, Credit()
+        self.host, self.credit, self.traits = host, Credit(), Traits()
         self.steps = self.episodes = self.tested_steps = 0
         self.seconds = 0.0
         self.trunk: State | None = None
@@ -64,13 +63,7 @@ class EnvSimulator(Restorer):
         self.is_verified = self.is_on_trial = self.is_by_hand = self.was_reset = self.skips_next_reset = False
         self.is_watched = False
         """Whether it waits for its replay test."""
-        self.is_library = False
-        """Whether all its code is that of libraries which keep nothing outside an env."""
-        self.is_whole = False
-        """Whether a restore puts back all that a step may read."""
-        self.trusts_replay = self.has_own_methods = self.is_noisy = False  # as the user has declared
         self.must_replay = self._may_stop = False
-        self.why_replayed: str | None = None
         self.reset_to: State | None = None
         """If set, a reset goes back to this state, and so uses up no episode."""
         self.lacked: str | None = None
@@ -80,7 +73,7 @@ class EnvSimulator(Restorer):
         self._before_rewind: tuple[RngStates, RngStates] | None = None
         self._observation: Any = None
         self._recording: Recording | None = None
-        self._is_plain = False
+        self._is_plain = False  # whether its actions alone lead from a snapshot to a later state
 
     def attach(self) -> None:
         super().attach()
@@ -99,39 +92,17 @@ class EnvSimulator(Restorer):
         return self.catalogue.declaration_of(type(layer)).is_trusted or hasattr(type(layer), "on_branch")
 
     def classify(self, survey: Survey) -> None:
-        """Decide, by what the env holds and what its code names, how it is restored."""
-        code, roles = self.host.outside.code, survey.roles
-        declared = [self.catalogue.declaration_of(cls) for cls in set(map(type, survey.objects.values()))]
-        self.trusts_replay = any(each.replay for each in declared)
-        for obj in [] if self.trusts_replay else roles["external"]:
+        """Decide how it is restored, or that it can't be."""
+        self.traits = traits = traits_of(self.layers, survey, self.host.outside, self.catalogue, self.must_replay)
+        for obj in [] if traits.trusts_replay else survey.roles["external"]:
             problem = f"`{survey.name(obj)}` is a `{type(obj).__name__}`, which reaches outside the env"
             self.host.fail(self.refusal(problem, survey.way_to(obj)[0]))
-        self.has_own_methods = has_own_methods = any(each.get_state is not None for each in declared)
-        layers_are_known = all(package_of(type(layer)) in RL_LIBRARIES for layer in self.layers)
-        self.is_library = layers_are_known and not (code.packages or has_own_methods)
-        self.graph.kinds |= mujoco_state.kinds_for(code.names, self.is_library, self.graph.kinds)
-        unreadable = [*roles["opaque"], *roles["iterator"], *(roles["file"] if "close" in code.names else ())]
-        reasons = [
-            *(["it says so"] if self.trusts_replay else []),
-            *(f"`{survey.name(obj)}` is a `{type(obj).__name__}`" for obj in unreadable[:1]),
-            *(f"it uses a `{type(obj).__name__}`" for obj in self.host.outside.snapshot.roles["opaque"][:1]),
-            *([f"it uses `{code.c_code}`"] if code.c_code else []),
-            *(["a copy did not pass the replay test"] if self.must_replay else []),
-        ]
-        self.why_replayed = reasons[0] if reasons else None
-        if (needs_replay := bool(reasons)) != self.needs_replay:
+        self.graph.kinds |= mujoco_state.kinds_for(self.host.outside.code.names, traits.is_library, self.graph.kinds)
+        if (needs_replay := traits.why_replayed is not None) != self.needs_replay:
             self.needs_replay = needs_replay
             self.log_from(None)
-        self.is_noisy = any(each.noisy for each in declared)
-        self.compares_replays = not self.is_noisy and (needs_replay or not self.is_library)
-        # Steps may read what no restore puts back. Then a replay would differ, and a reset may use something up.
-        has_model = roles["model"] or self.host.outside.snapshot.roles["model"]
-        self.is_whole = not (self.is_noisy or has_own_methods or has_model or any(each.ignore for each in declared))
-        self._is_plain = self.is_library and self.is_whole and not (self.needs_following or self.has_masks)
-        base = self.layers[-1]
-        is_quick = package_of(type(base)) in RL_LIBRARIES and math.prod(base.observation_space.shape or ()) < 1000
-        known_step = BOX2D_STEP if needs_replay else MUJOCO_STEP if "data" in vars(base) else CLASSIC_STEP
-        self._step_work = known_step if is_quick else UNKNOWN_STEP
+        self.compares_replays = not traits.is_noisy and (needs_replay or not traits.is_library)
+        self._is_plain = traits.is_library and traits.is_whole and not (self.needs_following or self.has_masks)
 
     # Each call of the env.
 
@@ -177,12 +148,12 @@ class EnvSimulator(Restorer):
         # A simulator in C is often built at the first reset, and making that call again would build a second one.
         is_built = self._observation is not None or self.steps or replay.has_box2d_world(self.layers[-1])
         is_wanted = self.in_branch or self.credit.balance(self.steps) >= 0
-        if self.needs_replay and (is_built or self.trusts_replay) and is_wanted:
+        if self.needs_replay and (is_built or self.traits.trusts_replay) and is_wanted:
             self.log_from(self.try_snapshot(1.0 if self.trunk is None else BRANCH_MEMORY))
 
     def _run(self, name: str, method: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> Any:
         self._here = None
-        if self.is_library:
+        if self.traits.is_library:
             result = super()._run(name, method, args, kwargs) if self.private_rngs else method(*args, **kwargs)
         elif self.trunk is not None or (self.is_on_trial and not self.is_by_hand):
             result = self.host.outside.tallies.without_trace(self._run_watched, name, method, args, kwargs)
@@ -197,7 +168,7 @@ class EnvSimulator(Restorer):
 
     @property
     def _may_reset_freely(self) -> bool:
-        return self.is_whole and self.host.fault is None and (self.is_library or not self.needs_replay)
+        return self.traits.is_whole and self.host.fault is None and (self.traits.is_library or not self.needs_replay)
 
     def _run_watched(self, name: str, method: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> Any:
         host, may_stop = self.host, (self.trunk is not None or self.is_on_trial) and name != "action_masks"
@@ -207,7 +178,9 @@ class EnvSimulator(Restorer):
         compares = self.is_watched and self.steps > 0 and self.steps % (1 + host.outside.snapshot.work // 50) == 0
         if compares and host.is_stale:
             host.outside.accept()
-        unreadable = self._unreadable() if name == "reset" and self.needs_replay and not self.trusts_replay else []
+        unreadable = (
+            self._unreadable() if name == "reset" and self.needs_replay and not self.traits.trusts_replay else []
+        )
         try:
             self._may_stop = may_stop
             listener = None if self._is_first_trusted else self._on_io
@@ -252,7 +225,7 @@ class EnvSimulator(Restorer):
 
     def is_ready(self, after_watching: bool) -> bool:
         """Whether the replay test may begin."""
-        has_been_seen = self.is_library or self.episodes > 0 or self.steps >= WATCH_STEPS
+        has_been_seen = self.traits.is_library or self.episodes > 0 or self.steps >= WATCH_STEPS
         return self.can_be_saved and (has_been_seen or not after_watching)
 
     def has_time(self) -> bool:
@@ -307,9 +280,9 @@ class EnvSimulator(Restorer):
             state = self.logged_state() if is_logged else None
         elif self.can_be_saved and (state := self.try_snapshot(1.0 if in_full else BRANCH_MEMORY)) is not None:
             # With snapshots this far apart, saves and replays cost about the same, and least in all.
-            self._spacing = math.sqrt(2 * self._work / self._step_work * self._saves / self._restores)
+            self._spacing = math.sqrt(2 * self._work / self.traits.step_work * self._saves / self._restores)
             may_need_log = self._spacing >= 2 or self.memory.used > self.memory.limit / 4
-            self.log_from(state if may_need_log and self.is_whole and self.held_action is None else None)
+            self.log_from(state if may_need_log and self.traits.is_whole and self.held_action is None else None)
         else:
             state = self.logged_state() if self.start is not None and not self.needs_replay else None
         self._here = state
@@ -385,7 +358,7 @@ class EnvSimulator(Restorer):
             write_rngs(own)
         self._before_rewind = None
         if rewind_rng and not lasts:
-            own = [rng for rng in self.own_rngs(state) if not hasattr(rng, "var")]
+            own = [rng for rng in self.own_rngs(state) if not is_statistics(rng)]
             self._before_rewind = read_rngs(own), self.private_rngs
             if len(state.rngs) == len(self.private_rngs):  # The state may be older than the private streams.
                 self.private_rngs = state.rngs
@@ -396,7 +369,7 @@ class EnvSimulator(Restorer):
             return False
         steps = self.replayed_steps - replayed + (state.simulator_parts is not None)
         # Only the default has promised never to be slower than PPO.
-        step_work = self._step_work if self.host.forgives else min(self._step_work, BOX2D_STEP)
+        step_work = self.traits.step_work if self.host.forgives else min(self.traits.step_work, BOX2D_STEP)
         self._spend(state.snapshot.work + self.host.outside.snapshot.work + step_work * steps, started)
         return True
 
@@ -440,7 +413,7 @@ class EnvSimulator(Restorer):
         if not is_saved and self.can_be_saved:
             raise self.too_large()
         if not is_saved:
-            why = self.why_replayed or "the emulator has sticky actions"
+            why = self.traits.why_replayed or "the emulator has sticky actions"
             raise SnapshotError(
                 f"{type(self.layers[-1]).__name__} is restored by replay, since {why}. It must be reset before a save."
             )

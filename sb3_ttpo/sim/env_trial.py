@@ -134,10 +134,10 @@ class EnvTrial:
             self.end()
             is_noise = env.host.outside.has_unseeded_noise
             env.is_lost |= not is_noise  # Whatever a restore misses, the test has disturbed.
-            if not (is_noise or env.needs_replay or env.has_own_methods):
+            if not (is_noise or env.needs_replay or env.traits.has_own_methods):
                 env.must_replay = env.host.is_stale = True  # A reset may rebuild it, such as the order of a set.
                 return self.verify(brief, from_reset=True)
-            cause = "Its two methods may miss some state" if env.has_own_methods else "It may keep state in C"
+            cause = "Its two methods may miss some state" if env.traits.has_own_methods else "It may keep state in C"
             cause = "It reads a clock or an unseeded generator: use `self.np_random`" if is_noise else cause
             env.host.fail(env.refusal(f"{mismatch}. {cause}"))
             return None
@@ -149,14 +149,14 @@ class EnvTrial:
 
     def _verify(self, brief: bool, from_reset: bool) -> SnapshotReport:
         env = self._env
-        if env.is_noisy:
+        if env.traits.is_noisy:
             return SnapshotReport(False, "the env is declared noisy, so no replay was compared")
         if from_reset or env.needs_replay:
             self.reset()
             env.host.is_stale |= from_reset  # The first reset may build what the env holds.
             if env.host.check() and not env.can_be_saved:
                 self.reset()
-        if not env.is_whole:
+        if not env.traits.is_whole:
             self.spare_episodes()
         # Many games ignore the player at first, for longer than the test lasts.
         stickiness = ("action_repeat_probability", "repeat_action_probability")
@@ -164,7 +164,9 @@ class EnvTrial:
         sticky += ["the emulator"] * (env.held_action is not None)
         report = verify(self, brief, seeks_noise=not sticky)
         reason = f"{sticky[0]} has sticky actions" if sticky else report.reason
-        by_replay = f"; it is restored by replaying its episode, since {env.why_replayed}" if env.needs_replay else ""
+        by_replay = (
+            f"; it is restored by replaying its episode, since {env.traits.why_replayed}" if env.needs_replay else ""
+        )
         return SnapshotReport(report.deterministic and not sticky, reason + by_replay)
 
     def save(self) -> State | None:

@@ -98,7 +98,7 @@ class Host:
     def _holds_something_new(self, snapshot: Snapshot) -> bool:
         roles, known = snapshot.roles, self._known_code or set()
         is_unreadable = (roles["opaque"] or roles["iterator"]) and not self.envs[0].needs_replay
-        if is_unreadable or (roles["external"] and not self.envs[0].trusts_replay):
+        if is_unreadable or (roles["external"] and not self.envs[0].traits.trusts_replay):
             return True
         return not known.issuperset(map(id, (*snapshot.new_types, *map(code_of, roles["code"]))))
 
@@ -257,7 +257,9 @@ class Host:
         """What takes most of a snapshot's time or memory, in words."""
         env = self.envs[0]
         if env.needs_replay:
-            return f"{type(env.layers[-1]).__name__} is restored by replaying its episode, since {env.why_replayed}"
+            return (
+                f"{type(env.layers[-1]).__name__} is restored by replaying its episode, since {env.traits.why_replayed}"
+            )
         survey, costs = Survey(self.catalogue, [*env.layers, *self.outside.code.roots]), dict[int, float]()
         for obj in survey.objects.values():
             kind = self.catalogue.kind_of(type(obj))

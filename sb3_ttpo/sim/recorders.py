@@ -19,7 +19,6 @@ from stable_baselines3.common.vec_env.base_vec_env import tile_images
 from sb3_ttpo.sim.hooks import Hook
 
 _BYPASSED = (RecordVideo, RenderCollection)
-RECORDERS = (Monitor, RecordEpisodeStatistics, *_BYPASSED)
 _MUTED = object()
 
 

@@ -15,7 +15,7 @@ from sb3_ttpo.sim.objects import atari
 from sb3_ttpo.sim.objects.catalogue import TypeCatalogue
 from sb3_ttpo.sim.objects.graph import Graph, Share, Snapshot, Survey
 from sb3_ttpo.sim.objects.packages import RL_LIBRARIES, package_of
-from sb3_ttpo.sim.objects.rngs import RngStates, read_rngs, write_rngs
+from sb3_ttpo.sim.objects.rngs import RngStates, is_statistics, read_rngs, write_rngs
 
 MAX_CALLS = 50_000  # after one snapshot
 
@@ -245,7 +245,7 @@ class Restorer:
         """Give the env's generators these states. After a reset they may be other objects, in the same places."""
         pairs = zip(self.own_rngs(state), states, strict=False)
         alike = [(rng, value) for rng, (old, value) in pairs if type(rng) is type(old)]
-        write_rngs((rng, value) for rng, value in alike if not only_statistics or hasattr(rng, "var"))
+        write_rngs((rng, value) for rng, value in alike if not only_statistics or is_statistics(rng))
 
     def _replay(self, state: State) -> int:
         """Returns the number of calls."""

@@ -195,7 +195,7 @@ def verify_stack(stack: Stack, from_reset: bool) -> SnapshotReport:
     layers = [type(rows.layer) for rows in stack.unknown] + [type(rows.layer) for rows in stack.declared]
     if noisy := [cls for cls in layers if stack.catalogue.declaration_of(cls).noisy]:
         reports.append(SnapshotReport(False, f"{noisy[0].__name__} is declared noisy, so no replay was compared"))
-    elif layers and not any(env.is_noisy for env in stack.envs):
+    elif layers and not any(env.traits.is_noisy for env in stack.envs):
         has_masks = bool(stack.envs) and all(env.has_masks for env in stack.envs)
         with on_trial(stack, has_masks, _StackSubject) as subject:
             try:

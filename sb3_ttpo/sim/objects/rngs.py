@@ -85,6 +85,10 @@ class Statistics(Rng):
 RNG, STATISTICS = Rng(), Statistics()
 
 
+def is_statistics(obj: Any) -> bool:
+    return not isinstance(obj, RNG_TYPES)
+
+
 def read_rngs(rngs: Iterable[Any]) -> RngStates:
     """It takes running statistics too."""
     return [(each, (RNG if isinstance(each, RNG_TYPES) else STATISTICS).read(each)) for each in rngs]

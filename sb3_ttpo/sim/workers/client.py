@@ -16,7 +16,7 @@ from sb3_ttpo.sim import registry
 from sb3_ttpo.sim.workers.pipes import attach_pipe, detach_pipe
 from sb3_ttpo.sim.workers.server import Kept, Request
 
-_VALUES = {"fault", "needs_replay", "needs_following", "is_noisy", "has_masks", "replayed_steps"}
+_VALUES = {"fault", "needs_replay", "needs_following", "traits", "has_masks", "replayed_steps"}
 _KEPT = {"save", "save_by_hand", "mark", "record", "recorded"}
 _UNANSWERED = {"skip_next_reset", "set_in_branch", "begin_rollout", "reseed", "lend", "stop_recording"}
 
