@@ -49,8 +49,8 @@ class Shifted(MaskedLock):
 
 @pytest.mark.parametrize(("make_env", "lowest", "highest"), [(MaskedLock, 0, 0), (Shifted, 0.02, 0.09)])
 def test_where_starts_differ_some_examples_get_another_allowed_action(monkeypatch, make_env, lowest, highest):
-    taught, lessons = [], strategy.imitated_steps
-    monkeypatch.setattr(strategy, "lessons", lambda *args: taught.append(lessons(*args)) or taught[-1])
+    taught, original = [], strategy.examples_to_imitate
+    monkeypatch.setattr(strategy, "examples_to_imitate", lambda *args: taught.append(original(*args)) or taught[-1])
     env = make_env(18)
     model = MaskableTTPO("MlpPolicy", env, search="explore", **QUICK | {"learning_rate": 0.0}).learn(3072)
     last, code = taught[-1], np.array(env.code)
@@ -58,7 +58,7 @@ def test_where_starts_differ_some_examples_get_another_allowed_action(monkeypatc
     assert lowest <= np.mean(actions != code[positions]) <= highest  # Half of the random draws are the right action.
     assert (actions != (code[positions] + 1) % 3).all()
     for path in model.strategy.paths.ahead:
-        assert (path.steps.actions.ravel() == code[path.steps.inputs.argmax(axis=1)])[path.imitated_steps].all()
+        assert (path.steps.actions.ravel() == code[path.steps.inputs.argmax(axis=1)])[path.examples_to_imitate].all()
 
 
 def test_starts_that_differ_a_little_count_as_varied_only_when_strict():

@@ -108,7 +108,14 @@ def test_a_callback_that_ignores_steps_keeps_the_short_loop_and_sees_what_it_wou
                 "values",
                 "log_probs",
             ]
-            seen.append([self.n_calls, self.num_timesteps, *(np.array(self.locals[name]).tolist() for name in names)])
+            seen.append(
+                [
+                    self.n_calls,
+                    self.num_timesteps,
+                    self.locals["n_steps"],
+                    *(self.locals[name].tolist() for name in names),
+                ]
+            )
 
     seen = []
     for other in (ConvertCallback(lambda *_: True), Hook()):
