@@ -45,7 +45,7 @@ def _uses_of(code: CodeType) -> _Uses:
         ops = [op for op in dis.get_instructions(each) if op.opname != "EXTENDED_ARG"]
         read.update(names_read(ops))
         for number, op in enumerate(ops):
-            if op.opname.endswith(("_ATTR", "_METHOD")) and chain:
+            if op.opname in ("LOAD_ATTR", "LOAD_METHOD", "STORE_ATTR", "DELETE_ATTR") and chain:
                 chain += (op.argval,)
             else:
                 chains.add(chain)

@@ -58,7 +58,7 @@ def test_where_starts_differ_some_examples_get_another_allowed_action(monkeypatc
     assert lowest <= np.mean(actions != code[positions]) <= highest  # Half of the random draws are the right action.
     assert (actions != (code[positions] + 1) % 3).all()
     for path in model.strategy.paths.ahead:
-        assert (path.steps.actions.ravel() == code[path.steps.inputs.argmax(axis=1)])[path.examples_to_imitate].all()
+        assert (path.steps.actions.ravel() == code[path.steps.inputs.argmax(axis=1)])[path.imitated_steps].all()
 
 
 def test_starts_that_differ_a_little_count_as_varied_only_when_strict():

@@ -98,7 +98,6 @@ def test_a_callback_that_ignores_steps_keeps_the_short_loop_and_sees_what_it_wou
 
         def _on_rollout_end(self):
             names = [
-                "n_steps",
                 "actions",
                 "clipped_actions",
                 "new_obs",
