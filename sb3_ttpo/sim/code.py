@@ -128,8 +128,8 @@ class Code:
             return
         if isinstance(obj, type):
             self._todo += obj.__bases__
-        if isinstance(obj, BuiltinFunctionType):
-            self._todo += [sys.modules.get(str(obj.__module__))]
+        if isinstance(obj, BuiltinFunctionType):  # Holding `np.array` does not lead to `np.random`, as `np` would.
+            self._todo += [] if obj.__module__ == "numpy" else [sys.modules.get(str(obj.__module__))]
         elif (package := package_of(obj)) in KNOWN or package.startswith("namedtuple_"):
             self.c_code = self.c_code or (package if package in C_SIMULATORS else None)
             self._note_library(obj)

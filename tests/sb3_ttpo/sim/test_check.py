@@ -11,7 +11,7 @@ from stable_baselines3.common.atari_wrappers import StickyActionEnv
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecEnvWrapper, VecFrameStack, VecMonitor, VecNormalize
 
-from sb3_ttpo.snapshots import VecSnapshot, check_snapshots
+from sb3_ttpo.snapshots import SnapshotWrapper, VecSnapshot, check_snapshots
 
 from .helpers import Walk, actions_for, play, vec_actions, vec_step, walk
 
@@ -52,6 +52,12 @@ def test_each_source_of_noise_is_found_and_left_where_it_was(source):
             assert not check_snapshots(env).deterministic
         runs.append([play(env, [1] * 30), random.random(), np.random.rand(), torch.rand(1), env.action_space.sample()])
     assert runs[0] == runs[1]
+
+
+def test_a_global_generator_is_followed_only_if_the_code_can_draw_from_it():
+    """Reading one takes ten times as long as a cheap step."""
+    followed = [SnapshotWrapper(walk(advance)())._own.outside_rngs for advance in (Walk.advance, SOURCES["numpy"])]
+    assert list(map(len, followed)) == [0, 1]
 
 
 @pytest.mark.parametrize("wrapper", [StickyActionEnv, getattr(gym.wrappers, "StickyAction", StickyActionEnv)])
