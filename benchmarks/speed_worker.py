@@ -70,7 +70,7 @@ def make_floor(task: str, n_envs: int, n_steps: int) -> Callable[[], None]:
 def measure(task: str, contenders: list[str], n_envs: int, n_steps: int, updates: int) -> dict[str, Any]:
     """The contenders take turns, one update each, so that a drift in the machine's speed hits all alike.
 
-    All of ``learn`` is timed, TTPO's self-check of the env too.
+    All of ``learn`` is timed, TTPO's replay test of the env too.
     """
     models = {name: make_model(name, task, n_envs, n_steps) for name in contenders if name != "floor"}
     floor = make_floor(task, n_envs, n_steps) if "floor" in contenders else lambda: None

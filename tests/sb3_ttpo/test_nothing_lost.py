@@ -69,7 +69,7 @@ def test_ctrl_c_at_any_moment(name, moments):
         (search, costly), made = SET_UPS[name], []
         monitors = make_vec_env(lambda: Counting(costly), 2, seed=0)
         model = TTPO("MlpPolicy", VecNormalize(VecMonitor(monitors), norm_obs=False), **SMALL | search)
-        if name != "paper":  # There the moments fall in the self-check too.
+        if name != "paper":  # There the moments fall in the replay test too.
             model.learn(256)
 
         def promote(callback):

@@ -40,7 +40,7 @@ def test_every_branch_leaves_from_the_peak_of_the_critics_value():
 
 
 def test_only_states_that_may_be_a_peak_are_saved(monkeypatch):
-    model = peak_seeker([1, 0, 3, 3, 9, 5, 0, 0], n_steps=256).learn(1)  # past the env's self-check
+    model = peak_seeker([1, 0, 3, 3, 9, 5, 0, 0], n_steps=256).learn(1)  # past the env's replay test
     times, save = set(), Simulator.save
 
     def noting_save(self, index, in_full=False):

@@ -1,4 +1,4 @@
-"""The self-check tells deterministic envs from random ones, and leaves no trace."""
+"""The replay test tells deterministic envs from random ones, and leaves no trace."""
 
 import pickle
 import random

@@ -62,7 +62,7 @@ class Painter(Walk):
 
 
 class RarePainter(Painter):
-    """The self-check never sees its grid with other content than zeros."""
+    """The replay test never sees its grid with other content than zeros."""
 
     def advance(self, action):
         self.grid[0, 0] += getattr(self, "paints", False)
