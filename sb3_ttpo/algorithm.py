@@ -330,7 +330,7 @@ class TreeSearchAlgorithm(OnPolicyAlgorithm):
             strategy, buffer, policy_state, self._limits, self.num_timesteps, self._announce
         )
         if strategy is not None:  # A subclass or a schedule may reach for the env too.
-            simulator.expect_callbacks(callbacks, [type(self), self.learning_rate])
+            simulator.expect_callbacks([*callbacks, type(self), self.learning_rate])
         simulator.choose_stepper(may_compile=is_fast)
         is_single = fits_single_env_loop(learner, engine, simulator.env, buffer.buffer_size)
         rollout = (SingleEnvCollector if is_single else Collector)(

@@ -5,7 +5,7 @@ import warnings
 from typing import Any
 
 from sb3_ttpo.choice import check_settings
-from sb3_ttpo.presets import DEFAULT_SEARCH, PEAK_SEARCH
+from sb3_ttpo.presets import PEAK_SEARCH
 from ttpo_core.checks import check_choice, check_count, check_flag, check_fraction, is_number_in
 from ttpo_core.forest import check_baseline
 from ttpo_core.selection import SELECTIONS
@@ -36,7 +36,7 @@ def check_arguments(model: Any) -> None:
     for name in ("ent_coef", "vf_coef"):
         if not is_number_in(getattr(model, name), -math.inf, math.inf):
             raise ValueError(f"{name}={getattr(model, name)!r} is not allowed. Use a finite number.")
-    check_settings(vars(model)["search"], {name: getattr(model, name) for name in DEFAULT_SEARCH})
+    check_settings(vars(model)["search"], model._settings)
     if (
         model.max_searches
         and model.branch_selection == "peak"

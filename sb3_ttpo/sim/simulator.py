@@ -70,7 +70,7 @@ class Simulator:
         self._edits = 0
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # Snapshots can't be copied, so a copied model gets None and builds its own simulator.
+        # Snapshots can't be copied, so a copy of a strategy that keeps its `Task` gets None.
         return type(None), ()
 
     # Stepping, which works on any VecEnv.
@@ -355,7 +355,7 @@ class Simulator:
         if self._lent is None:
             return None
         branches, has_checkpoints = self._lent, self._era() is not None
-        edit, observations = self.stack.take_back(is_in_rollout), self.observations
+        edit = self.stack.take_back(is_in_rollout)
         for index in branches:
             self._trunks[index] = self._trunks[index]._replace(rows=self.stack.save_rows(index))
         self._lent = None
@@ -368,7 +368,6 @@ class Simulator:
                 break
             self.stack.set_muted(index, True)
             self.stack.load_rows(index, rows)
-        self.observations = observations
         if edit is not None and (self._edit is None or self._edit.is_play):
             self._edit = edit._replace(voided_states=has_checkpoints and not edit.is_play)
         if edit is not None and not edit.is_play:
@@ -383,9 +382,8 @@ class Simulator:
             self.report = None if self._edits.bit_count() == 1 else self.report
         return edit
 
-    def expect_callbacks(self, callbacks: list[Any], others: list[Any]) -> None:
+    def expect_callbacks(self, callers: list[Any]) -> None:
         """Find out whether these can reach the envs other than through the VecEnv's methods."""
-        callers = [*callbacks, *others]
         if self._callbacks is None or list(map(id, callers)) != list(map(id, self._callbacks)):
             hosts = [host for host in self.stack.hosts if isinstance(host, Host)]
             self._callbacks_reach = any(host.is_reached_by(callers, self.env.unwrapped) for host in hosts)
