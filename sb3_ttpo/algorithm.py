@@ -102,7 +102,7 @@ class TreeSearchAlgorithm(OnPolicyAlgorithm):
     @property
     def search(self) -> str | Strategy:
         """The name or the strategy that was given. Assigning one also resets the search arguments to its own."""
-        return self._given_strategy or vars(self)["search"]
+        return vars(self)["search"] if self._given_strategy is None else self._given_strategy
 
     @search.setter
     def search(self, search: str | Strategy) -> None:
@@ -119,7 +119,8 @@ class TreeSearchAlgorithm(OnPolicyAlgorithm):
         if not self.max_searches:
             return None
         name, state = vars(self)["search"], zips.unpack(vars(self).get(zips.STATE))
-        self._strategy = self._strategy or choice.build_strategy(name, self._settings, state)
+        if self._strategy is None:
+            self._strategy = choice.build_strategy(name, self._settings, state)
         if state is not None:
             self._strategy.load_state_dict(state)
             del vars(self)[zips.STATE]

@@ -46,7 +46,7 @@ class Branches:
         self._waiting: dict[int, _WaitingTrunk] = {}
         self._actors: dict[int, Callable[..., Any]] = {}
         self._unasked: list[int] = []  # the envs whose segment has yet to take a step
-        self._is_recording = bool(strategy and strategy.keeps_whole_segments and simulator.can_record)
+        self._is_recording = strategy is not None and strategy.keeps_whole_segments and simulator.can_record
 
     def begin(self) -> None:
         if self.strategy is not None:

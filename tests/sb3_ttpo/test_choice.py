@@ -138,3 +138,10 @@ def test_a_state_that_is_not_plain_is_refused_before_the_file_is_touched(tmp_pat
     with pytest.raises(TypeError, match=r"Counting.state_dict\(\) holds a Checkpoint"):
         model.save(tmp_path / "model")
     assert not list(tmp_path.iterdir())
+
+
+def test_a_strategy_with_a_length_of_0_is_still_a_strategy():
+    strategy = type("Archive", (FromTimeThree,), {"__len__": lambda self: 0})()
+    model = TTPO("MlpPolicy", LedgerEnv(), search=strategy, **SMALL).learn(64)
+    assert model.search is model.strategy is strategy
+    assert model.rollout_buffer.in_branch.any()
