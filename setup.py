@@ -26,7 +26,8 @@ EXTRAS = {
         # Imported directly. The packages above decide their versions.
         *("filelock", "fsspec", "mpmath", "pyarrow", "pyyaml", "sympy", "tokenizers"),
     ],
-    "sparse": ["minigrid>=3.1", "gymnasium-robotics>=1.4.2", "dm_control>=1.0.50"],  # tasks with rare rewards
+    "sparse": ["minigrid>=3.1", "gymnasium-robotics>=1.4.2", "dm_control>=1.0.50", "shimmy>=2"],  # rare rewards
+    "everyday": ["or-gymnasium", "minatar", "gymnasium-robotics>=1.4.2"],  # further tasks that we measure on
     "plots": ["matplotlib>=3.8"],
 }
 EXTRAS["dev"] = [

@@ -4,10 +4,12 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from sb3_contrib.common.maskable.evaluation import evaluate_policy as evaluate_masked
 from stable_baselines3 import PPO
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize, sync_envs_normalization
 
+from benchmarks.control.everyday_envs import EVERYDAY_TASKS
 from benchmarks.control.noisy_envs import NOISY_TASKS
 from benchmarks.control.suites import Run
 from benchmarks.control.tasks import SPARSE_TASKS, make_env
@@ -22,8 +24,8 @@ class RandomPolicy:
         self.action_space = action_space
         action_space.seed(seed)
 
-    def predict(self, observation: Any, *args: Any, **kwargs: Any) -> tuple[np.ndarray, None]:
-        return np.array([self.action_space.sample() for _ in observation]), None
+    def predict(self, observation: Any, episode_start: np.ndarray, **kwargs: Any) -> tuple[np.ndarray, None]:
+        return np.array([self.action_space.sample() for _ in episode_start]), None
 
 
 class SampledPolicy:
@@ -37,7 +39,8 @@ class SampledPolicy:
         if self._model.use_sde and (self._steps == 0 or (period > 0 and self._steps % period == 0)):
             self._model.policy.reset_noise(len(observation))
         self._steps += 1
-        return self._model.predict(observation, deterministic=False)
+        masking = {name: kwargs[name] for name in kwargs.keys() & {"action_masks"}}
+        return self._model.predict(observation, deterministic=False, **masking)
 
 
 def score(policy: RandomPolicy | SampledPolicy, run: Run, training_env: VecEnv) -> tuple[float, float]:
@@ -52,8 +55,11 @@ def score(policy: RandomPolicy | SampledPolicy, run: Run, training_env: VecEnv) 
         if variables["done"] and "is_success" in variables["info"]:
             successes.append(variables["info"]["is_success"])
 
-    episodes = EVAL_EPISODES
-    if isinstance(policy, SampledPolicy) and (run.env in SPARSE_TASKS or run.env in NOISY_TASKS):
-        episodes = BLACKJACK_EPISODES if run.env == "Blackjack" else MANY_EPISODES
-    mean_return = evaluate_policy(policy, env, episodes, callback=note_success)[0]
+    episodes, evaluate = EVAL_EPISODES, evaluate_policy
+    if isinstance(policy, SampledPolicy) and run.env in (*SPARSE_TASKS, *NOISY_TASKS, *EVERYDAY_TASKS):
+        is_long = run.env.startswith("dm_control")
+        episodes = BLACKJACK_EPISODES if "Blackjack" in run.env else EVAL_EPISODES if is_long else MANY_EPISODES
+    if run.env in EVERYDAY_TASKS and EVERYDAY_TASKS[run.env].has_masks:
+        evaluate = evaluate_masked  # type: ignore[assignment]
+    mean_return = evaluate(policy, env, episodes, callback=note_success)[0]
     return float(np.mean(mean_return)), float(np.mean(successes)) if successes else np.nan

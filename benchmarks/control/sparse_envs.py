@@ -3,7 +3,6 @@
 import os
 from collections.abc import Callable
 from functools import partial
-from importlib import import_module
 from typing import Any
 
 import gymnasium as gym
@@ -62,35 +61,11 @@ class CornerToCorner(gym.ObservationWrapper):
         return observation["observation"]
 
 
-class CartpoleSwingup(gym.Env):
-    """dm_control's cartpole swingup_sparse, which pays 1 for each of 1,000 steps with the pole upright."""
-
-    observation_space = gym.spaces.Box(-np.inf, np.inf, (5,), np.float64)
-    action_space = gym.spaces.Box(-1, 1, (1,))
-
-    def __init__(self) -> None:
-        os.environ.setdefault("MUJOCO_GL", "disable")
-        self.inner = import_module("dm_control.suite").load("cartpole", "swingup_sparse")
-
-    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
-        if seed is not None:
-            self.inner.task.random.seed(seed)
-        return np.concatenate(list(self.inner.reset().observation.values())), {}
-
-    def step(self, action: Any) -> Any:
-        result = self.inner.step(action)
-        return np.concatenate(list(result.observation.values())), result.reward, False, result.last(), {}
-
-    def get_snapshot_state(self) -> Any:
-        inner, data = self.inner, self.inner.physics.data
-        return inner.physics.get_state(), data.qacc_warmstart.copy(), inner._step_count, inner._reset_next_step
-
-    def set_snapshot_state(self, state: Any) -> None:
-        inner = self.inner
-        physics_state, warm_start, inner._step_count, inner._reset_next_step = state
-        inner.physics.set_state(physics_state)
-        inner.physics.forward()
-        inner.physics.data.qacc_warmstart[:] = warm_start
+def make_robot(name: str) -> gym.Env:
+    """A task of dm_control, such as ``"dm_control/cartpole-swingup_sparse-v0"``, as Shimmy offers it."""
+    os.environ.setdefault("MUJOCO_GL", "disable")
+    require("sparse", "dm_control", "shimmy")
+    return gym.wrappers.FlattenObservation(gym.make(f"shimmy:{name}", disable_env_checker=True))
 
 
 class PlainActions(gym.Wrapper):
@@ -125,10 +100,9 @@ class Success(gym.Wrapper):
 def make_sparse_env(name: str, layout_seed: int) -> gym.Env:
     """:param layout_seed: of DeepSea's actions, which training and scoring must share"""
     env: gym.Env
-    if name == "CartpoleSwingupSparse":
-        require("sparse", "dm_control")
-        return Success(CartpoleSwingup(), lambda total, best: total >= 500)
-    if name.startswith("DeepSea"):
+    if name.startswith("dm_control"):
+        env = make_robot(name)
+    elif name.startswith("DeepSea"):
         env = DeepSea(int(name.removeprefix("DeepSea")), layout_seed)
     elif name.startswith("MountainCar"):
         env = gym.make(name)

@@ -4,14 +4,24 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from benchmarks.control.everyday_envs import EVERYDAY_TASKS
 from benchmarks.control.noisy_envs import NOISY_DEV, NOISY_TEST
-from benchmarks.control.tasks import ATARI_TASKS, PLAIN_TASKS, SPARSE_CHECK_TASKS, SPARSE_DEV_STEPS, SPARSE_TEST_TASKS
-from benchmarks.control.variants import BONUSES, DEFAULT, GRID, HORIZONS, NOISY, PARTS, SPARSE, VARIANTS
+from benchmarks.control.tasks import (
+    ATARI_TASKS,
+    PLAIN_TASKS,
+    ROBOT_DEV_TASKS,
+    ROBOT_TEST_STEPS,
+    SPARSE_CHECK_TASKS,
+    SPARSE_DEV_STEPS,
+    SPARSE_TEST_TASKS,
+)
+from benchmarks.control.variants import BONUSES, DEFAULT, GRID, HORIZONS, NOISY, PARTS, ROBOTS, SPARSE, VARIANTS
 
 MUJOCO_TASKS = ("Hopper-v4", "Walker2d-v4", "HalfCheetah-v4", "Ant-v4", "Humanoid-v4")
 GRID_TASKS = ("Hopper-v4", "Humanoid-v4")
 DEV_STEPS = dict.fromkeys(("Hopper-v5", "Walker2d-v5", "Humanoid-v5"), 300_000)
 DEV_STEPS |= dict.fromkeys(("Pendulum-v1", "Acrobot-v1"), 100_000)
+EVERYDAY_STEPS = {name: task.steps for name, task in EVERYDAY_TASKS.items()}
 CONFIRM_TASKS = (
     "Ant-v5",
     "HalfCheetah-v5",
@@ -71,6 +81,9 @@ SUITES = {
     "sparse_plain": Suite(tuple(PLAIN_TASKS), {name: SPARSE[name] for name in ("default", "ppo")}, 5, PLAIN_TASKS),
     "sparse_parts": Suite(("PointMaze_Medium-v3", "MiniGrid-KeyCorridorS3R3-v0"), PARTS, seeds=3, steps=60_000),
     "sparse_test": Suite(SPARSE_TEST_TASKS, SPARSE, seeds=5, steps=1_500_000),
+    "robots_dev": Suite(ROBOT_DEV_TASKS, ROBOTS, seeds=3, steps=300_000),
+    "robots_test": Suite(tuple(ROBOT_TEST_STEPS), NOISY, seeds=5, steps=ROBOT_TEST_STEPS),
+    "everyday": Suite(tuple(EVERYDAY_STEPS), NOISY, seeds=10, steps=EVERYDAY_STEPS),
     "noisy_tuning": Suite(tuple(NOISY_DEV), NOISY | HORIZONS, seeds=3, steps=200_000, first_seed=100),
     "noisy": Suite(tuple(NOISY_TEST), NOISY, seeds=10, steps=200_000),
 }

@@ -9,6 +9,7 @@ from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import VecEnv, VecFrameStack, VecNormalize
 
 from benchmarks.control.bonus import CountBonus
+from benchmarks.control.everyday_envs import EVERYDAY_TASKS
 from benchmarks.control.noisy_envs import NOISY_TASKS
 from benchmarks.control.sparse_envs import make_sparse_env
 from ttpo_core.extras import require
@@ -79,11 +80,17 @@ SPARSE_TEST_TASKS = (
     "MiniGrid-UnlockPickup-v0",
     "MiniGrid-BlockedUnlockPickup-v0",
     "DeepSea50",
-    "CartpoleSwingupSparse",
-    "AdroitHandDoorSparse-v1",
 )
+ROBOT_DEV_TASKS = tuple(
+    f"dm_control/{name}-v0"
+    for name in ("cartpole-swingup_sparse", "pendulum-swingup", "ball_in_cup-catch", "reacher-hard", "finger-turn_hard")
+)
+ROBOT_TEST_STEPS = {
+    **{f"dm_control/{name}-v0": 1_000_000 for name in ("acrobot-swingup_sparse", "finger-spin", "hopper-stand")},
+    **dict.fromkeys(("AdroitHandDoorSparse-v1", "AdroitHandHammerSparse-v1"), 1_500_000),
+}
 SPARSE_CHECK_TASKS = ("MountainCarContinuous-v0", "MiniGrid-DoorKey-8x8-v0", "MiniGrid-ObstructedMaze-1Dlhb-v0")
-SPARSE_TASKS = (*SPARSE_DEV_STEPS, *SPARSE_CHECK_TASKS, *SPARSE_TEST_TASKS)
+SPARSE_TASKS = (*SPARSE_DEV_STEPS, *SPARSE_CHECK_TASKS, *SPARSE_TEST_TASKS, *ROBOT_DEV_TASKS, *ROBOT_TEST_STEPS)
 # SB3's defaults. With discrete actions, an entropy bonus keeps the baselines exploring.
 _SPARSE_DISCRETE = Task(_MLP | {"ent_coef": 0.01}, n_envs=1)
 _SPARSE_CONTINUOUS = Task(_MLP, n_envs=1, normalize=True)
@@ -97,6 +104,8 @@ def task_of(env: str) -> Task:
         return _SPARSE_DISCRETE if env.startswith(("DeepSea", "MiniGrid")) else _SPARSE_CONTINUOUS
     if env in PLAIN_TASKS:
         return Task(_MLP, n_envs=1)
+    if env in EVERYDAY_TASKS:
+        return Task(_MLP, n_envs=1, normalize=EVERYDAY_TASKS[env].normalize)
     if env in NOISY_TASKS:
         return Task(_MLP, n_envs=1, normalize=True)
     if env in ATARI_TASKS:
@@ -124,7 +133,11 @@ def make_env(name: str, n_envs: int, seed: int, layout_seed: int = 0, bonus: dic
     if name in SPARSE_TASKS:
         wrapper = ReturnFromRoot if bonus is None else lambda env: CountBonus(ReturnFromRoot(env), **bonus)
         env = make_vec_env(partial(make_sparse_env, name, layout_seed), n_envs, seed, wrapper_class=wrapper)
-        return VecNormalize(env, norm_reward=False) if task_of(name).normalize else env
+        # dm_control pays at every step in the goal, so its values need scaling. The other tasks keep their rewards.
+        return VecNormalize(env, norm_reward=name.startswith("dm_control")) if task_of(name).normalize else env
+    if name in EVERYDAY_TASKS:
+        env = make_vec_env(EVERYDAY_TASKS[name].make, n_envs, seed, wrapper_class=ReturnFromRoot)
+        return VecNormalize(env) if task_of(name).normalize else env
     if name in PLAIN_TASKS:
         return make_vec_env(name.removeprefix("plain/"), n_envs, seed, wrapper_class=ReturnFromRoot)
     if name in NOISY_TASKS:

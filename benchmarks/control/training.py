@@ -6,17 +6,19 @@ import warnings
 from typing import Any
 
 import numpy as np
+from gymnasium import spaces
 from stable_baselines3 import PPO
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import KVWriter, Logger
 
 from benchmarks.control.equal_time import train_for
+from benchmarks.control.everyday_envs import EVERYDAY_TASKS
 from benchmarks.control.noisy_envs import NOISY_TASKS
 from benchmarks.control.scoring import RandomPolicy, SampledPolicy, score
 from benchmarks.control.stages import Stages
 from benchmarks.control.suites import Run
 from benchmarks.control.tasks import SPARSE_TASKS, make_env, task_of
-from sb3_ttpo import TTPO, Explore, Pairs
+from sb3_ttpo import TTPO, Explore, MaskableTTPO, Pairs
 
 CURVE_POINTS = 50
 TAIL_UPDATES = 100  # the paper's tail is its last 100 logged points
@@ -50,10 +52,7 @@ class EpisodeLog(BaseCallback):
 
 
 class QuietLog(EpisodeLog, KVWriter):
-    """Reads Monitor after each rollout, and so knows no returns of branches.
-
-    A callback has the env compared before and after each step, which doubles the time of a run that explores.
-    """
+    """Reads Monitor after each rollout, which costs less than a callback, and so knows no returns of branches."""
 
     def attach_to(self, model: PPO) -> None:
         self.model = model
@@ -86,7 +85,10 @@ def execute(run: Run) -> tuple[dict[str, Any], np.ndarray]:
     warnings.simplefilter("ignore")
     task, search = task_of(run.env), dict(run.search or {})
     env = make_env(run.env, task.n_envs, run.seed, layout_seed=run.seed, bonus=search.pop("bonus", None))
-    log, equal_time = QuietLog() if run.env in SPARSE_TASKS else EpisodeLog(), search.pop("equal_time", False)
+    log, equal_time = (
+        QuietLog() if run.env in (*SPARSE_TASKS, *EVERYDAY_TASKS) else EpisodeLog(),
+        search.pop("equal_time", False),
+    )
     if "branch_selection" in search:  # A search that is spelled out is never held back by its cost.
         search["snapshot_allowance"] = math.inf
         search["search"] = "peak" if search["branch_selection"] == "peak" else "paper"
@@ -94,7 +96,10 @@ def execute(run: Run) -> tuple[dict[str, Any], np.ndarray]:
         search["search"] = Explore(**search.pop("explore"))
     if "pairs" in search:
         search["search"] = Pairs(**search.pop("pairs"))
-    model = (PPO if run.search is None else TTPO)(env=env, seed=run.seed, **task.ppo, **search)
+    has_masks = run.env in EVERYDAY_TASKS and EVERYDAY_TASKS[run.env].has_masks
+    algorithm: Any = PPO if run.search is None else MaskableTTPO if has_masks else TTPO
+    policy = {"policy": "MultiInputPolicy"} if isinstance(env.observation_space, spaces.Dict) else {}
+    model = algorithm(env=env, seed=run.seed, **task.ppo | policy, **search)
     started, cpu_started = time.perf_counter(), time.process_time()
     stages = Stages(run) if run.env in NOISY_TASKS else None
     if isinstance(log, QuietLog):

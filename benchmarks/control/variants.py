@@ -52,6 +52,9 @@ BONUSES = {
 # The bonus is the best of the suite "bonus_tuning". "default" is whatever the library does at the row's commit.
 SPARSE: dict[str, dict[str, Any]] = {"default": {}, "ppo": NO_SEARCH, "bonus": BONUSES["episodic_0.001"]}
 NOISY = {name: SPARSE[name] for name in ("default", "ppo")}
+ROBOTS = NOISY | {
+    "ppo_gsde": NO_SEARCH | {"use_sde": True, "sde_sample_freq": 4, "policy_kwargs": {"log_std_init": -2}}
+}
 HORIZONS = {f"pairs_{horizon}": {"pairs": {"horizon": horizon}} for horizon in (16, 64)}
 # "explore" holds the arguments of ``Explore``.
 PARTS = {
