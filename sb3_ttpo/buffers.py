@@ -106,12 +106,16 @@ class TreeRolloutBuffer(RolloutBuffer):
         :param last_values: the value of the state after each env's last transition
         :param dones: whether that transition ended its episode
         """
-        bootstraps = np.where(dones, 0.0, last_values.detach().cpu().numpy().flatten())
+        self._bootstraps = np.where(dones, 0.0, last_values.detach().cpu().numpy().flatten())
+        self.back_up(self.rewards)
+
+    def back_up(self, rewards: np.ndarray) -> None:
+        """Compute them from these rewards, such as shaped ones. The buffer's own ``rewards`` stay as they are."""
         raw_rewards = self.rewards if self.raw_rewards is None else self.raw_rewards
         self.trees, self._columns = [], Columns(self.unflattened_observations(), self.actions, raw_rewards)
         self.in_branch[:] = False
         for env_index in range(self.n_envs):
-            for rows, tree, rollout in self._grow_trees(env_index, bootstraps[env_index]):
+            for rows, tree, rollout in self._grow_trees(env_index, rewards[:, env_index]):
                 self.advantages[rows, env_index] = tree.advantages(rollout)
                 self.in_branch[rows, env_index] = rollout > 0 or tree.is_restart
                 if len(tree) > 1:
@@ -119,7 +123,7 @@ class TreeRolloutBuffer(RolloutBuffer):
         self.in_branch |= ~self.trained
         self.returns = self.advantages + self.values
 
-    def _grow_trees(self, env_index: int, bootstrap: float) -> list[tuple[np.ndarray, BufferTree, int]]:
+    def _grow_trees(self, env_index: int, all_rewards: np.ndarray) -> list[tuple[np.ndarray, BufferTree, int]]:
         """Make trees of one env's rollouts. Returns the rows, the tree and the index of each rollout."""
         assert self._columns is not None
         placed: list[tuple[np.ndarray, BufferTree, int]] = []
@@ -137,8 +141,8 @@ class TreeRolloutBuffer(RolloutBuffer):
                 parent_rows, tree, parent = placed[owners[source.row]]
                 branch_from, horizon = (parent, int(parent_rows.searchsorted(source.row))), source.horizon
             is_last = rows[-1] == self.buffer_size - 1
-            last_value = bootstrap if is_last else self._values_after.get((rows[-1], env_index), 0.0)
-            rewards, values = self.rewards[rows, env_index], self.values[rows, env_index]
+            last_value = self._bootstraps[env_index] if is_last else self._values_after.get((rows[-1], env_index), 0.0)
+            rewards, values = all_rewards[rows], self.values[rows, env_index]
             owners[rows] = len(placed)
             tree.rows.append(rows)
             placed.append((rows, tree, tree.add(rewards, values, last_value, branch_from, horizon)))

@@ -71,6 +71,9 @@ def make_robot(name: str) -> gym.Env:
 class PlainActions(gym.Wrapper):
     """MiniGrid compares an action with each member of an enum. For a NumPy integer, that is a third of a step."""
 
+    # The quick view's caches hold thousands of constants, which every snapshot would otherwise compare.
+    snapshot_ignore = ("_squares_in_view", "_light", "_without_the_hidden")
+
     def step(self, action: Any) -> Any:
         return self.env.step(int(action))
 

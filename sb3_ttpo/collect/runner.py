@@ -118,6 +118,11 @@ class SearchRunner:
             costs = self._costs.end_rollout(self.simulator, limits.snapshot_allowance, limits.max_snapshot_megabytes)
             branches.is_deciding = True
             report = Report() if branches.is_stopped else branches.strategy.end_rollout()
+            if report.bonuses:
+                shaped = buffer.rewards.copy()
+                for segment, bonus in report.bonuses:
+                    shaped[segment.first_row : segment.first_row + len(segment), segment.env] += bonus
+                buffer.back_up(shaped)
             for segment, baseline in report.baselines:
                 buffer.advantages[segment.first_row : segment.first_row + len(segment), segment.env] -= baseline
             report = replace(report, figures={**report.figures, **costs})

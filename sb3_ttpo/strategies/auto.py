@@ -98,11 +98,12 @@ class Auto(Strategy):
 
     def _choose(self, task: Task) -> tuple[str, Strategy, str]:
         returns = self.explore.returns
-        if self._why_exploring and self.explore.is_needed():
-            return "explore", self.explore, self._why_exploring
-        if reason := returns.why_uninformative():
+        if not self._why_exploring and (reason := returns.why_rare()):
             self._why_exploring = reason
             return "explore", self.explore, reason
+        # It goes on while it is needed at all, but comes back only if it is much needed.
+        if self._why_exploring and self.explore.need() > (0 if self.chosen == "explore" else 0.5):
+            return "explore", self.explore, self._why_exploring
         if not task.check.deterministic and returns.is_known and (reason := self._trial.why_due()):
             return "pairs", self._trial.pairs, reason
         # An episode must start and end inside the rollout, and under the mean baseline there must be a second.

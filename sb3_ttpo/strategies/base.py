@@ -166,12 +166,15 @@ class Report:
     :param idle_warning: why search has not fired for a long time, and the remedy
     :param imitate: steps for the next update to imitate
     :param baselines: segments of this rollout, each with what to take from its steps' advantages. Value targets stay.
+    :param bonuses: segments of this rollout, each with what to add to its steps' training rewards. Only advantages and
+        value targets show it.
     """
 
     figures: Mapping[str, Any] = field(default_factory=dict)
     idle_warning: str | None = None
     imitate: Examples | None = None
     baselines: Sequence[tuple[Segment, np.ndarray]] = ()
+    bonuses: Sequence[tuple[Segment, np.ndarray]] = ()
 
 
 class Strategy:

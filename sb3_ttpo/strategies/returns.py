@@ -1,63 +1,97 @@
-"""What the policy usually earns, and whether its episodes give it anything to learn from."""
+"""What ordinary episodes earn, which rewards stand out, and whether those are too rare to learn from."""
 
 import math
 from collections import deque
+from typing import NamedTuple
 
 import numpy as np
 
 from sb3_ttpo.strategies.base import Segment
 
-RECENT_EPISODES = 20
+RECENT_EPISODES = 10  # or as many as take the steps below
 RECENT_STEPS = 4096
 MIN_EPISODES = 5
 MIN_STEPS = 1000
-ALIKE_SHARE = 0.9
+MAX_EPISODE = 10_000  # A longer one is taken in pieces.
 RARE_SHARE = 1 / 500
+CLEAR_SHARE = 0.1  # of the most that can be gained. A smaller gain is none.
+
+
+class Ordinary(NamedTuple):
+    """An episode of a trunk."""
+
+    rewards: np.ndarray
+    has_succeeded: bool
+
+
+_UNPLAYED = Ordinary(np.zeros(0), False)
 
 
 class Returns:
     """Follows the trunks' episodes, in the env's own rewards."""
 
     def __init__(self) -> None:
-        self.best, self.worst = -math.inf, math.inf
-        """Of all finished episodes, those that end in a branch too."""
-        self.lowest_usual = math.inf
         self.is_deterministic = True
-        self.has_terminated = False
-        self._episodes: deque[tuple[float, int]] = deque(maxlen=RECENT_EPISODES)
-        self._running: dict[int, tuple[float, int]] = {}
-        self._rewards: deque[np.ndarray] = deque()
-        self._actions: deque[np.ndarray] = deque()
-        self._steps = 0
-        self._usual = self._rate = 0.0
-        self._length = math.inf
+        self.floor = math.inf
+        """The most that a step earns by doing nothing special: the lowest that Tukey's upper fence has been."""
+        self.top = -math.inf
+        """The highest reward of any step, in a branch too."""
+        self.longest = 0
+        self.episodes: deque[Ordinary] = deque()
+        """The latest."""
+        self._running: dict[int, Ordinary] = {}
+        self._recent: deque[tuple[np.ndarray, np.ndarray]] = deque()  # rewards and actions
+        self._steps = self._episode_steps = 0
 
     def observe(self, segment: Segment) -> None:
         """Take note of a segment of a trunk."""
         rewards = segment.rewards
-        self._rewards.append(rewards)
-        self._actions.append(segment.actions)
+        self._recent.append((rewards, segment.actions))
         self._steps += len(rewards)
-        while self._steps - len(self._rewards[0]) >= RECENT_STEPS:
-            self._steps -= len(self._rewards.popleft())
-            self._actions.popleft()
-        self.has_terminated |= segment.ending == "terminated"
+        while self._steps - len(self._recent[0][0]) >= RECENT_STEPS:
+            self._steps -= len(self._recent.popleft()[0])
 
-        so_far = (0.0, 0) if segment.starts_episode else self._running.pop(segment.env, None)
-        if so_far is None:  # We did not see this episode begin.
+        if self.floor == math.inf and self._steps >= MIN_STEPS / 4:
+            self.review()
+
+        episode = self._running.pop(segment.env, _UNPLAYED if segment.starts_episode else None)
+        if episode is None:  # We did not see it begin.
             return
-        total, length = so_far[0] + float(rewards.sum()), so_far[1] + len(rewards)
+        rewards = np.concatenate([episode.rewards, rewards])
+        episode = Ordinary(rewards, self.succeeds(segment, len(rewards)) or episode.has_succeeded)
+        self.longest = max(self.longest, len(rewards))
+        if segment.ending != "paused" or len(rewards) >= MAX_EPISODE:
+            self.episodes.append(episode)
+            episode, self._episode_steps = _UNPLAYED, self._episode_steps + len(rewards)
+            while len(self.episodes) > RECENT_EPISODES and self._episode_steps > RECENT_STEPS:
+                self._episode_steps -= len(self.episodes.popleft().rewards)
         if segment.ending == "paused":
-            self._running[segment.env] = total, length
-            if not self._episodes:
-                self._rate = total / length
-            return
-        self._running.pop(segment.env, None)
-        self._episodes.append((total, length))
-        self._usual, self._length = (sum(column) / len(self._episodes) for column in zip(*self._episodes, strict=True))
-        self._rate = self._usual / self._length
-        self.lowest_usual = min(self.lowest_usual, self._usual)
-        self.note_finished(total)
+            self._running[segment.env] = episode
+
+    def review(self) -> None:
+        """Bring the floor up to date."""
+        if self._recent:
+            low, high = np.quantile(np.concatenate([rewards for rewards, _ in self._recent]), (0.25, 0.75))
+            self.floor = min(self.floor, float(high + 1.5 * (high - low)))
+
+    def lose_track(self) -> None:
+        """Steps of the running episodes have gone unseen."""
+        self._running.clear()
+
+    def gains(self, rewards: np.ndarray) -> np.ndarray:
+        """How far each reward is above the floor, or 0 if it does not stand out."""
+        return np.where(rewards > self._least_gain, rewards - self.floor, 0.0)
+
+    @property
+    def _least_gain(self) -> float:
+        return self.floor + CLEAR_SHARE * max(self.top - self.floor, 0.0)
+
+    def succeeds(self, segment: Segment, depth: int) -> bool:
+        """Whether a segment has a reward that stands out, or ends an episode early in which each step costs."""
+        rewards = segment.rewards
+        self.top = max(self.top, most := float(rewards.max()))
+        ends_early = segment.ending == "terminated" and depth < self.longest
+        return most > self._least_gain or bool(ends_early and self.floor < 0 and rewards[-1] >= self.floor)
 
     @property
     def is_known(self) -> bool:
@@ -67,54 +101,45 @@ class Returns:
     @property
     def shortest(self) -> int:
         """The length of the shortest recent episode or, until one has ended, of the shortest running one."""
-        return min((length for _, length in self._episodes or self._running.values()), default=0)
+        return min((len(each.rewards) for each in self.episodes or self._running.values()), default=0)
 
     @property
-    def learned(self) -> float:
-        """How far the usual return has risen: from its lowest or, for a policy that earns, from the worst episode."""
-        return max(0.0, self._usual - (max(self.worst, 0) if self._usual > 0 else self.lowest_usual))
+    def wait(self) -> float:
+        """About how many steps of failed episodes there are for each that succeeds."""
+        episodes = [*self.episodes, *self._running.values()]
+        failed = [len(each.rewards) for each in episodes if not each.has_succeeded]
+        return sum(failed) / (1 + len(episodes) - len(failed))
 
-    def note_finished(self, total: float) -> None:
-        self.best, self.worst = max(self.best, total), min(self.worst, total)
-
-    def lose_track(self) -> None:
-        """Steps of the running episodes have gone unseen."""
-        self._running.clear()
-
-    def gain(self, total: float, steps: int, is_finished: bool) -> float:
-        """How far a return is above the policy's usual one. An unfinished episode is compared over its own steps."""
-        if is_finished and self._episodes:
-            return total - self._usual
-        return total - self._rate * min(steps, self._length)
-
-    def why_uninformative(self) -> str | None:
-        """Why the latest episodes give the policy nothing to learn from, or None if they do or it's too soon to say."""
+    def why_rare(self) -> str | None:
+        """Why the latest episodes give the policy too little to learn from. None if they don't, or it's too soon."""
         if not self.is_known:
             return None
-        rewards = np.concatenate(self._rewards)
-        typical = np.median(rewards)
-        if rewards.min() < rewards.max() <= 0 and self._are_costs_of_acting(rewards):
+        self.review()
+        rewards, actions = map(np.concatenate, zip(*self._recent, strict=True))
+        if rewards.min() < rewards.max() <= 0 and self._are_costs_of_acting(rewards, actions):
             return "the only rewards so far are costs of acting"
-        if np.mean(rewards > typical) > RARE_SHARE:
+        is_gain = self.gains(rewards) > 0
+        # A stay in the goal is one lesson, however many steps it lasts.
+        if self.floor > 0 or is_gain.mean() > 0.25 or np.mean(is_gain[1:] > is_gain[:-1]) > RARE_SHARE:
             return None
-        if len(self._episodes) < MIN_EPISODES:
-            return f"each of {self._steps} steps earned {typical:g}" if typical <= 0 == np.ptp(rewards) else None
-        totals = np.array([total for total, _ in self._episodes])
-        usual = np.median(totals)
-        alike = np.isclose(totals, usual, rtol=1e-6, atol=0).sum()
-        # A policy that always earns the same, where it could have earned less, has learned something.
-        if alike < ALIKE_SHARE * len(totals) or (usual > 0 and self.worst < usual * (1 - 1e-6)):
+        totals = [float(each.rewards.sum()) for each in self.episodes if not self.gains(each.rewards).any()]
+        if len(totals) < MIN_EPISODES:
+            others = rewards[~is_gain]
+            is_flat = np.ptp(others) == 0 and len(self.episodes) <= RECENT_EPISODES
+            return f"{len(others)} of the last {len(rewards)} steps earned {others[0] + 0.0:g}" if is_flat else None
+        alike = np.isclose(totals, usual := np.median(totals), rtol=1e-6, atol=0).sum()
+        if alike < (1 - CLEAR_SHARE) * len(totals):
             return None
-        return f"{alike} of the last {len(totals)} episodes returned {usual + 0.0:g}"
+        return f"{alike} of the last {len(self.episodes)} episodes returned {usual + 0.0:g}"
 
-    def _are_costs_of_acting(self, rewards: np.ndarray) -> bool:
+    def _are_costs_of_acting(self, rewards: np.ndarray, actions: np.ndarray) -> bool:
         """Whether the rewards grow with the size of continuous actions, or are one fee that some actions avoid."""
-        if len(np.unique(rewards)) <= 2:
-            lengths = {length for _, length in self._episodes}
+        if (kinds := len(np.unique(rewards))) <= 2:
+            lengths = {len(each.rewards) for each in self.episodes}
             return self.is_deterministic and len(lengths) == 1 and np.mean(rewards == 0) > 1 / 3
-        actions = np.concatenate(self._actions).reshape(len(rewards), -1).astype(np.float64)
-        if len(np.unique(rewards)) < len(rewards) / 4:  # Any costs of a few discrete actions would fit below.
+        if kinds < len(rewards) / 4:  # Any costs of a few discrete actions would fit below.
             return False
+        actions = actions.reshape(len(rewards), -1).astype(np.float64)
         sizes = np.column_stack([np.ones(len(rewards)), np.abs(actions), actions**2])
         residuals = rewards - sizes @ np.linalg.lstsq(sizes, rewards, rcond=None)[0]
         return sizes.shape[1] < len(rewards) / 4 and residuals.std() < 1e-4 * rewards.std()

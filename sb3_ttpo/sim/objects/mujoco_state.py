@@ -129,16 +129,37 @@ class Data(_Struct):
 
 
 class WholeData(Data):
-    """With contacts and constraints, at about 0.5 MB a snapshot."""
+    """With contacts and constraints, which take about 0.5 MB a snapshot unless they can be computed again."""
+
+    is_written_last = True  # Computing them needs the model as it was.
+    _scratch: Any = None
 
     def role(self, obj: Any) -> Role | None:
         return None if hasattr(sys.modules["mujoco"], "mj_copyData") else "opaque"  # Some envs pin an older release.
 
+    def _is_up_to_date(self, obj: Any) -> bool:
+        """Whether they are those of the present state, as dm_control leaves them. ``mj_step`` leaves older ones."""
+        mujoco, model = sys.modules["mujoco"], obj.model
+        if self._scratch is None or self._scratch.model is not model:
+            self._scratch = mujoco.MjData(model)
+        for name in ("qpos", "qvel", "mocap_pos", "mocap_quat"):
+            getattr(self._scratch, name)[:] = getattr(obj, name)
+        for compute in (mujoco.mj_kinematics, mujoco.mj_comPos, mujoco.mj_comVel):
+            compute(model, self._scratch)
+        results = ("geom_xpos", "geom_xmat", "cvel")
+        return all(getattr(self._scratch, name).tobytes() == getattr(obj, name).tobytes() for name in results)
+
     def nbytes(self, obj: Any) -> int:
-        return 2 * obj.nbuffer + 460_000
+        return obj.nbuffer if self._is_up_to_date(obj) else 2 * obj.nbuffer + 460_000
 
     def read(self, obj: Any) -> Any:
-        return *super().read(obj), copy.copy(obj)
+        return *super().read(obj), None if self._is_up_to_date(obj) else copy.copy(obj)
 
     def write(self, obj: Any, state: Any) -> None:
-        sys.modules["mujoco"].mj_copyData(obj, obj.model, state[3])
+        mujoco, arrays, whole = sys.modules["mujoco"], state[:3], state[3]
+        if whole is not None:
+            mujoco.mj_copyData(obj, obj.model, whole)
+            return
+        super().write(obj, arrays)
+        mujoco.mj_forward(obj.model, obj)
+        super().write(obj, arrays)  # That has also changed the accelerations and the sensors' readings.

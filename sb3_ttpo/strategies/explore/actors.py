@@ -7,9 +7,9 @@ from gymnasium import spaces
 
 from sb3_ttpo.observations import Observations
 from sb3_ttpo.sim.verify import ActionSampler
-from sb3_ttpo.strategies.explore.archives import Place, PlaceArchive
+from sb3_ttpo.strategies.explore.archives import Place
 
-MAX_HOLD = 30
+MAX_HOLD, POW, EXT = 24, 0.5, 1.5
 MAX_TRIES = 256  # of one place's actions, where they can be listed
 RANDOM_TRIES = 8  # where they can't
 
@@ -21,36 +21,34 @@ class Actors:
         self._space, self._rng = space, rng
         self._sampler = ActionSampler(space, seed=int(rng.integers(2**31)))
 
-    def holding(self, scale: int) -> Any:
-        """Random actions, each held for a while. New ones at every step would mostly cancel out, and go nowhere.
-
-        :param scale: the shortest hold
-        """
-        action, held_mask, steps_left = None, None, 0
+    def holding(self) -> Any:
+        """Random actions, each held for a while: new ones at every step mostly cancel out. Each branch has its pace."""
+        action, held_mask, chance = None, None, MAX_HOLD ** -(self._rng.random() ** POW)
 
         def act(observation: Observations, mask: np.ndarray | None) -> Any:
-            nonlocal action, held_mask, steps_left
-            if steps_left <= 0 or (mask is not None and (mask < held_mask).any()):
+            nonlocal action, held_mask
+            if action is None or self._rng.random() < chance or (mask is not None and (mask < held_mask).any()):
                 action, held_mask = self._sampler.draw(mask), mask
-                steps_left = scale * min(int(self._rng.zipf(2.0)), MAX_HOLD)
-            steps_left -= 1
+                if isinstance(space := self._space, spaces.Box):  # Full force gets furthest.
+                    middle = space.low / 2 + space.high / 2
+                    action = np.clip(middle + EXT * (action - middle), space.low, space.high)
             return action
 
         return act
 
-    def untried(self, archive: PlaceArchive, place: Place) -> Any:
+    def untried(self, place: Place) -> Any:
         """One action that has not been tried in this place."""
 
         def act(observation: Observations, mask: np.ndarray | None) -> Any:
-            if place.untried is None:
-                place.untried = self._list_actions(mask)
+            place.untried = place.untried or self._list_actions(mask)
             action = place.untried.pop()
-            if not place.untried:
-                archive.close(place)
             # The place may since have got another state, with another mask.
             return action if action is not None and (mask is None or mask[action]) else self._sampler.draw(mask)
 
         return act
+
+    def random(self, mask: np.ndarray | None) -> Any:
+        return self._sampler.draw(mask)
 
     def _list_actions(self, mask: np.ndarray | None) -> list[Any]:
         if not isinstance(self._space, spaces.Discrete):

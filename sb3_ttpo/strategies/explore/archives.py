@@ -1,295 +1,223 @@
-"""The states that one env can return to: the best one of each cell, and how often each cell was visited."""
+"""The states that one env can return to, and how to draw a seldom visited one."""
 
+import heapq
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from hashlib import blake2b
-from itertools import combinations
+from itertools import count
 from typing import Any
 
 import numpy as np
 
 from sb3_ttpo.observations import Observations
-from sb3_ttpo.strategies.explore.features import Survey, features_of
+from sb3_ttpo.strategies.explore.features import features_of
 from sb3_ttpo.strategies.explore.nodes import Node
 
 BINS = 24
-MARGIN = 4  # further bins on each side, for what lies beyond the range seen so far
-MAX_FEATURES = 128
-MAX_PAIRS = 128
-# A cut is drawn by how often its draws have lately found a new cell of it, and at least this floor.
-YIELD_RATE, YIELD_FLOOR = 0.1, 0.02
-DRAW_VISITS = 5  # A draw counts as so many visits, or cells that are merely hard to hit would take them all.
-MAX_CELLS = 200_000
+GRIDS = 4  # that a draw looks through
+RIVALS = 16  # that a draw of a place chooses from
+TRAITS = 65_521  # counters, a prime number of them
 # A place that is reached in this share of its steps is tried again, or all that lies beyond would keep the long way.
 SHORTCUT = 0.8
+SIDE_STEPS, SIDE_CHANCE = 150, 0.5
 
 
-def _draw_rare(visits: np.ndarray, rng: np.random.Generator) -> int:
-    """An index, by the inverse square of its visits."""
-    chances = np.cumsum(visits**-2.0)
-    return min(int(chances.searchsorted(rng.random() * chances[-1])), len(visits) - 1)
+class Points:
+    """For observations that seldom repeat. Each draw lays a few new grids over the states, each on two features.
 
-
-def _grown(array: np.ndarray, size: int) -> np.ndarray:
-    return array if size <= len(array) else np.concatenate([array, np.zeros(size, array.dtype)])
-
-
-class Grid:
-    """Cuts each feature, and each pair of features, into cells. An observation lies in one cell of each such cut.
-
-    A grid over all features at once would have a new cell for every observation, given more than a few features.
+    A grid over all features would have a cell for every state, and a lasting one would be outgrown.
     """
 
-    def __init__(self, survey: Survey, seed: int):
-        self.low, self.high, rng = survey.low, survey.high, np.random.default_rng(seed)
-        self._width = (self.high - self.low) / BINS + 1e-9
-        singles = np.sort(rng.permutation(len(self.low))[:MAX_FEATURES]).tolist()
-        pairs = list(combinations(singles, 2))
-        pairs = [pairs[index] for index in rng.permutation(len(pairs))[:MAX_PAIRS]]
-        self._first, self._second = np.array([*zip(singles, singles, strict=True), *pairs]).T
-        self._side = BINS + 2 * MARGIN
-        self._offsets = np.arange(len(self._first)) * self._side**2
-        self.cuts, self.size = len(self._first), len(self._first) * self._side**2
-
-    def __call__(self, observation: Observations, features: np.ndarray) -> np.ndarray:
-        bins = ((features - self.low) / self._width + MARGIN).clip(0, self._side - 1).astype(int)
-        return self._offsets + bins[self._first] * self._side + bins[self._second]
-
-    def is_outgrown(self, survey: Survey) -> bool:
-        reach = MARGIN * self._width
-        return bool((survey.low < self.low - reach).any() or (survey.high > self.high + reach).any())
-
-
-class OwnCells:
-    """Numbers the cells that the user's function names."""
-
-    cuts, size = 1, MAX_CELLS
-
-    def __init__(self, cell: Callable[[Observations], Any]):
-        self._cell = cell
-        self._numbers: dict[Hashable, int] = {}
-
-    def __call__(self, observation: Observations, features: np.ndarray) -> np.ndarray:
-        name = self._cell(observation)
-        name = tuple(np.ravel(name).tolist()) if isinstance(name, np.ndarray | list) else name
-        try:
-            if name not in self._numbers and len(self._numbers) < self.size:
-                self._numbers[name] = len(self._numbers)
-        except TypeError:
-            raise TypeError(
-                f"Explore's cell function returned {name!r}, which can't name a cell. Return a number, a text, an "
-                "array, or a tuple of numbers and texts."
-            ) from None
-        return np.array([self._numbers.get(name, self.size - 1)])
-
-
-class CellArchive:
-    """For observations that seldom repeat. A state is kept while it is the best of at least one cell."""
-
-    def __init__(self, cells: Grid | OwnCells):
-        self.cells = cells
-        self._visits, self._totals = np.zeros(cells.size, np.float32), np.full(cells.size, -np.inf)
-        self._depths, self._best = np.zeros(cells.size, np.int32), np.full(cells.size, None)
-        self._yields = np.ones(cells.cuts)  # for each cut, how often a draw from it has lately found one of its cells
-        self._last_cut: int | None = None
+    def __init__(self, rng: np.random.Generator):
+        self._rng = rng
+        self.nodes: list[Node] = []
         self.cell_count = 0
+        self._features: Any = None  # [feature, state], with room to grow
+        self._visits = np.zeros(0)
 
-    def offer(self, node: Node, observation: Observations, features: np.ndarray) -> bool:
-        """Count a visit. Returns whether the node is now the best of a cell, and so must be saved."""
-        cells = self.cells(observation, features)
-        totals, depths = self._totals[cells], self._depths[cells]
-        is_better = (node.total > totals) | ((node.total == totals) & (node.depth < depths))
-        if is_kept := bool(is_better.any()):
-            is_new = self._visits[cells] == 0
-            self.cell_count += int(is_new.sum())
-            if self._last_cut is not None and is_new[self._last_cut]:
-                self._yields[self._last_cut] += YIELD_RATE
-                self._last_cut = None
-            has_earned_more = (node.total > totals) & (node.depth >= depths) & np.isfinite(totals)
-            self._visits[cells[has_earned_more]] = 0  # see `Node.earned_more_than`
-            won = cells[is_better]
-            self._totals[won], self._depths[won], self._best[won] = node.total, node.depth, node
-        self._visits[cells] += 1
-        return is_kept
+    def __len__(self) -> int:
+        return len(self.nodes)
 
-    def draw(self, rng: np.random.Generator) -> Node | None:
-        """The best state of a seldom visited cell."""
-        is_occupied = (self._totals > -np.inf).reshape(self.cells.cuts, -1)
-        chances = np.cumsum(is_occupied.any(axis=1) * (self._yields + YIELD_FLOOR))
-        if not chances[-1]:
-            return None
-        cut = self._last_cut = int(chances.searchsorted(rng.random() * chances[-1], side="right"))
-        self._yields[cut] *= 1 - YIELD_RATE
-        cells = cut * is_occupied.shape[1] + np.flatnonzero(is_occupied[cut])
-        cell = cells[_draw_rare(self._visits[cells], rng)]
-        self._visits[cell] += DRAW_VISITS
-        return self._best[cell]
+    def wants(self, node: Node, observation: Observations) -> bool:
+        """Whether to save a state besides those that every run saves."""
+        return False
 
-    def _occupied(self) -> np.ndarray:
-        return np.flatnonzero(self._totals > -np.inf)
+    def add(self, node: Node) -> None:
+        assert node.checkpoint is not None
+        features, size = features_of(node.checkpoint.observation), len(self.nodes)
+        if size == len(self._visits):
+            room = np.zeros((len(features), size + 64), np.float32)
+            self._features = np.hstack([self._features, room]) if size else room
+            self._visits = np.concatenate([self._visits, room[0]])
+        self._features[:, size], self._visits[size] = features, 1
+        self.nodes.append(node)
+        self.cell_count += 1
 
-    def nodes(self) -> list[Node]:
-        return list(dict.fromkeys(self._best[self._occupied()]))
+    def _cells(self) -> np.ndarray:
+        """Each state's cell in a random grid."""
+        pair = self._features[self._rng.integers(len(self._features), size=2), : len(self.nodes)]
+        low = pair.min(axis=1, keepdims=True)
+        bins = ((pair - low) * ((BINS - 0.5) / (pair.max(axis=1, keepdims=True) - low + 1e-12))).astype(np.intp)
+        return bins[0] * BINS + bins[1]
+
+    def _best(self, rows: np.ndarray) -> int:
+        return max(rows.tolist(), key=lambda row: self.nodes[row].rank)
+
+    def draw(self) -> Node:
+        """The best state of a cell, which is drawn by the inverse square of its visits."""
+        grids = [self._cells() for _ in range(GRIDS)]
+        visits = np.concatenate([np.bincount(cells, self._visits[: len(cells)], BINS**2) for cells in grids])
+        chances = np.cumsum((visits > 0) / np.maximum(visits, 1) ** 2)
+        grid, cell = divmod(int(chances.searchsorted(self._rng.random() * chances[-1], side="right")), BINS**2)
+        row = self._best(np.flatnonzero(grids[grid] == cell))
+        self._visits[row] += 1  # Otherwise a cell that is merely hard to hit would get every draw.
+        return self.nodes[row]
 
     def shrink(self) -> None:
-        """Forget the states of the more visited half of the cells."""
-        cells = self._occupied()
-        dropped = cells[np.argsort(self._visits[cells], kind="stable")[len(cells) // 2 :]]
-        self._totals[dropped], self._best[dropped] = -np.inf, None
-
-    def drop_unsaved(self) -> None:
-        """Forget the states whose segment was abandoned before their checkpoints arrived."""
-        unsaved = [cell for cell in self._occupied() if self._best[cell].checkpoint is None]
-        self._totals[unsaved], self._best[unsaved] = -np.inf, None
-
-    def on(self, grid: Grid) -> "CellArchive":
-        """The same states and visits, on a wider grid."""
-        wider, new_cells = CellArchive(grid), {}
-        for node in self.nodes():
-            assert node.checkpoint is not None
-            features = features_of(node.checkpoint.observation)
-            wider.offer(node, None, features)
-            new_cells[node] = grid(None, features)
-        cells_in_a_cut = grid.size // grid.cuts
-        carried = np.zeros(grid.size, np.float32)
-        for cell in self._occupied():
-            carried[new_cells[self._best[cell]][cell // cells_in_a_cut]] += self._visits[cell]
-        wider.raise_visits(carried)
-        return wider
-
-    def raise_visits(self, visits: np.ndarray) -> None:
-        self._visits = np.maximum(self._visits, visits)
+        """Forget the half of the states that lie in common cells of many grids. Each leaves its visits to a neighbour."""
+        size = len(self.nodes)
+        grids, visits = [self._cells() for _ in range(GRIDS**2)], self._visits[:size]
+        rarity = sum(1 / np.bincount(cells)[cells] for cells in grids)
+        kept = np.sort(np.argsort(np.log(self._rng.random(size)) / rarity)[size - size // 2 :])
+        totals, kept_totals = (np.bincount(grids[0][rows], visits[rows], BINS**2) for rows in (slice(None), kept))
+        self._visits = visits[kept] * totals[grids[0][kept]] / kept_totals[grids[0][kept]]
+        self._features, self.nodes = self._features[:, kept], [self.nodes[row] for row in kept]
 
 
 @dataclass(eq=False, slots=True)
 class Place:
-    """One distinct observation."""
+    """One distinct observation, or one of the user's cells."""
 
     node: Node
     traits: np.ndarray
     visits: int = 0
     untried: list[Any] | None = None
     """None until the first action is chosen here, since only then is the action mask known."""
-    is_open: bool = False
 
 
-class PlaceArchive:
-    """For countable observations. Each distinct one is a cell, whose actions are each tried once.
+class Places:
+    """For countable observations. Each distinct one is a cell, which keeps its best state, and tries each action once.
 
-    A *trait* is one feature's value, such as "a key is straight ahead". Cells are drawn through their rarest traits, so
-    a cell with something new in it comes before the many that only rearrange what is known.
+    A *trait* is one feature's value, such as "a key is straight ahead". The cell with the rarest trait goes first, so
+    one with something new in it comes before the many that only rearrange what is known.
+
+    :param cell: names an observation's cell instead
     """
 
-    def __init__(self) -> None:
-        self._places: dict[bytes, Place] = {}
-        self._traits: dict[Hashable, int] = {None: 0}  # Every place has trait 0.
-        self._visits, self._open_counts = np.zeros(1), np.zeros(1)
-        self._members: list[list[Place]] = [[]]
-        self._open_members: list[list[Place]] = [[]]  # A closed place stays in these lists until it is drawn.
+    def __init__(self, rng: np.random.Generator, cell: Callable[[Observations], Any] | None = None):
+        self._rng, self._cell = rng, cell
+        self._by_name: dict[Hashable, Place] = {}
+        self._places: list[Place] = []
+        self._visits = np.zeros(TRAITS, np.int64)
+        self._open: list[tuple[int, int, int, Place]] = []  # a heap, by rarity when it was last looked at, and depth
+        self._order = count()
+        self._side: Places | None = None
+        self._side_steps = 0
         self.cell_count = 0
-        self.newest: Place | None = None
-        """The place that the last offer found or improved."""
 
     @property
-    def is_exhausted(self) -> bool:
-        return not self._open_counts[0]
+    def nodes(self) -> list[Node]:
+        return [place.node for place in self._places]
 
-    def offer(self, node: Node, observation: Observations, features: np.ndarray) -> bool:
-        """Count a visit. Returns whether the node is now the best of its cell, and so must be saved."""
-        place = self._places.get(key := _digest(features))
-        is_kept = place is None or node.beats(place.node)
-        if place is None:
-            place = self._places[key] = Place(node, self._traits_of(features))
-            self.cell_count += 1
-            for trait in place.traits.tolist():
-                self._members[trait].append(place)
-            self._open(place)
-        elif is_kept:
-            if node.earned_more_than(place.node) or node.depth + 2 < SHORTCUT * place.node.depth:
-                self._open(place)
-            place.node = node
-        self.newest = place if is_kept else None
-        self._count_visit(place)
-        return is_kept
+    def _name(self, observation: Observations) -> Hashable:
+        if self._cell is None:
+            return blake2b(np.ascontiguousarray(features_of(observation)).data, digest_size=12).digest()
+        name = self._cell(observation)
+        name = tuple(np.ravel(name).tolist()) if isinstance(name, np.ndarray | list) else name
+        try:
+            hash(name)
+        except TypeError:
+            raise TypeError(
+                f"Explore's cell function returned {name!r}, which can't name a cell. Return a number, a text, an "
+                "array, or a tuple of numbers and texts."
+            ) from None
+        return name
 
-    def _traits_of(self, features: np.ndarray) -> np.ndarray:
-        indices = np.flatnonzero(features)
-        names = zip(indices.tolist(), features[indices].tolist(), strict=True)
-        traits = [0, *(self._traits.setdefault(name, len(self._traits)) for name in names)]
-        for lists in (self._members, self._open_members):
-            lists.extend([] for _ in range(len(self._traits) - len(lists)))
-        self._visits, self._open_counts = (_grown(a, len(self._traits)) for a in (self._visits, self._open_counts))
-        return np.array(traits)
+    def _traits(self, observation: Observations) -> np.ndarray:
+        if self._cell is not None:
+            return np.array([self.cell_count % TRAITS])
+        indices = np.flatnonzero(features := features_of(observation))
+        return np.append((indices * 251 + features[indices].view(np.int32)) % TRAITS, 0)
 
-    def _count_visit(self, place: Place) -> None:
+    def _visit(self, place: Place) -> None:
         place.visits += 1
         self._visits[place.traits] += 1
 
-    def _open(self, place: Place) -> None:
-        place.untried = None
-        if not place.is_open:
-            place.is_open = True
-            self._open_counts[place.traits] += 1
-            for trait in place.traits.tolist():
-                self._open_members[trait].append(place)
+    def wants(self, node: Node, observation: Observations) -> bool:
+        """Count a visit. Returns whether the state would be the best of its cell."""
+        is_wanted_aside = self._side is not None and self._side.wants(node, observation)
+        if (place := self._by_name.get(self._name(observation))) is None:
+            return True
+        self._visit(place)
+        return is_wanted_aside or node.rank > place.node.rank
 
-    def close(self, place: Place) -> None:
-        """Every action of this place has been tried."""
-        if place.is_open:
-            place.is_open = False
-            self._open_counts[place.traits] -= 1
+    def add(self, node: Node) -> None:
+        assert node.checkpoint is not None
+        if self._side is not None:
+            self._side.add(node)
+        place = self._by_name.get(name := self._name(node.checkpoint.observation))
+        if place is None:
+            place = self._by_name[name] = Place(node, self._traits(node.checkpoint.observation), untried=[])
+            self._places.append(place)
+            self._visit(place)
+            self.cell_count += 1
+        elif node.rank <= place.node.rank:
+            return
+        old, place.node = place.node, node
+        # More reward that is not just due to being sooner shows a find, so what lies ahead may differ too.
+        if node.depth >= old.depth or node.depth + 2 < SHORTCUT * old.depth:
+            if place.untried == []:
+                heapq.heappush(self._open, (self._commonness(place), node.depth, next(self._order), place))
+            place.untried = None
 
-    def draw_open(self, rng: np.random.Generator) -> Place:
-        """A place that has an untried action. There must be one."""
-        traits = np.flatnonzero(self._open_counts)
-        members = self._open_members[traits[_draw_rare(self._visits[traits], rng)]]
-        while not members[index := int(rng.random() * len(members))].is_open:
-            members[index] = members[-1]
-            members.pop()
-        return members[index]
+    def _commonness(self, place: Place) -> int:
+        """It is coarse, so that the heap seldom needs mending."""
+        return int(self._visits[place.traits].min()).bit_length()
 
-    def oldest_open(self) -> Place:
-        """Of the places that have an untried action, the first found. Taking these in turn searches breadth first."""
-        return next(place for place in self._open_members[0] if place.is_open)
+    def next_place(self) -> Place | None:
+        """The place that should try an action next, or None if it is time for a longer walk.
 
-    def draw(self, rng: np.random.Generator) -> Node | None:
-        """The best state of a seldom visited cell."""
-        if not self._places:
-            return None
-        traits = np.flatnonzero(self._visits)
-        members = self._members[traits[_draw_rare(self._visits[traits], rng)]]
-        place = min((members[index] for index in rng.integers(len(members), size=8)), key=lambda each: each.visits)
-        self._count_visit(place)
+        A state may look like one that it is not. So once every action is tried, walks take turns with searches around
+        one state as if no place were known.
+        """
+        if (place := self._first_open()) is not None:
+            return place
+        if self._side is None and self._places and self._rng.random() < SIDE_CHANCE:
+            self._side, self._side_steps = Places(self._rng, self._cell), SIDE_STEPS
+            self._side.add(self.draw())
+        self._side_steps -= 1
+        if self._side is None or self._side_steps < 0 or (place := self._side._first_open()) is None:
+            self._side = None
+        return place
+
+    def _first_open(self) -> Place | None:
+        while self._open:
+            commonness, *rest, place = self._open[0]
+            if place.untried == []:
+                heapq.heappop(self._open)
+            elif (now := self._commonness(place)) > commonness:
+                heapq.heapreplace(self._open, (now, *rest, place))  # type: ignore[arg-type]
+            else:
+                return place
+        return None
+
+    def draw(self) -> Node:
+        """The state of a seldom visited cell."""
+        rivals = [self._places[index] for index in self._rng.integers(len(self._places), size=RIVALS)]
+        place = min(rivals, key=lambda each: (self._commonness(each), each.visits))
+        self._visit(place)
         return place.node
-
-    def nodes(self) -> list[Node]:
-        return [place.node for place in self._places.values()]
 
     def shrink(self) -> None:
         """Forget half of the cells: the exhausted ones first, and then those whose traits are all common."""
-        ranked = sorted(self._places.values(), key=lambda p: (not p.is_open, self._visits[p.traits].min()))
-        self._keep_only(ranked[: len(ranked) // 2])
+        ranked = sorted(self._places, key=lambda place: (place.untried == [], self._commonness(place)))
+        self._places, kept = ranked[: len(ranked) // 2], set(ranked[: len(ranked) // 2])
+        self._side = None
+        self._by_name = {name: place for name, place in self._by_name.items() if place in kept}
+        self._open = sorted(entry for entry in self._open if entry[-1] in kept)
 
-    def drop_unsaved(self) -> None:
-        """Forget the states whose segment was abandoned before their checkpoints arrived."""
-        if len(saved := [p for p in self._places.values() if p.node.checkpoint is not None]) < len(self._places):
-            self._keep_only(saved)
-
-    def _keep_only(self, places: list[Place]) -> None:
-        cell_count = self.cell_count
-        PlaceArchive.__init__(self)
-        for old in places:
-            assert old.node.checkpoint is not None
-            self.offer(old.node, None, features_of(old.node.checkpoint.observation))
-            assert self.newest is not None
-            self.newest.untried = old.untried
-            if not old.is_open:
-                self.close(self.newest)
-        self.cell_count, self.newest = cell_count, None
+    def __len__(self) -> int:
+        return len(self._places)
 
 
-def _digest(features: np.ndarray) -> bytes:
-    return blake2b(np.ascontiguousarray(features).data, digest_size=12).digest()
-
-
-Archive = CellArchive | PlaceArchive
+Archive = Points | Places

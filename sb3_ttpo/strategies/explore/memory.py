@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Iterable
 
-from sb3_ttpo.strategies.explore.frontier import Frontier
+from sb3_ttpo.strategies.explore.archives import Archive
 from sb3_ttpo.strategies.explore.nodes import Node
 from sb3_ttpo.strategies.explore.paths import Paths
 
-FULL_MEMORY = 0.8  # of what snapshots may take. The rest is for those that come before the next review.
+FULL = 0.75  # of a limit. The rest is room to work in, so that counting is seldom needed.
 
 
 def measure(nodes: Iterable[Node]) -> tuple[int, int]:
@@ -23,27 +23,39 @@ def measure(nodes: Iterable[Node]) -> tuple[int, int]:
     return states, size
 
 
-def keep_within(
-    frontiers: Iterable[Frontier], paths: Paths, max_states: int, max_bytes: int, memory_share: Callable[[], float]
-) -> None:
-    """Halve the archives or the paths, whichever take more, until both together fit.
+class Memory:
+    """Counts all that is added. Only when that passes a limit does it measure what is still held."""
 
-    :param memory_share: as in `Task`
-    """
-    archives = [frontier.archive for frontier in frontiers]
-    while True:
-        explored = [node for archive in archives for node in archive.nodes()]
-        practised = [node for path in paths.with_states() for node in path.starts]
-        states, size = measure(explored + practised)
-        path_bytes = sum(path.steps.nbytes for path in paths.by_root.values())
-        has_too_many = states > max_states or memory_share() > FULL_MEMORY
-        if not has_too_many and size + path_bytes <= max_bytes:
-            return
-        paths_take_more = len(practised) > len(explored) if has_too_many else path_bytes > size
-        if len(paths) > 1 and (paths_take_more or not explored):
-            paths.shrink()
-        elif explored:
-            for archive in archives:
-                archive.shrink()
-        else:  # One path is left, which is worth more than the limit.
-            return
+    def __init__(self, max_states: int, max_bytes: int):
+        self._max_states, self._max_bytes = max_states, max_bytes
+        self.states = self.size = 0
+
+    @property
+    def is_over(self) -> bool:
+        return self.states >= self._max_states or self.size > self._max_bytes
+
+    def make_room(
+        self, archives: list[Archive], paths: Paths, running: list[Node], snapshot_share: Callable[[], float]
+    ) -> bool:
+        """Halve the archives or the paths, whichever take more, until all fits. Returns False if that is not enough.
+
+        :param running: where the running episodes and branches are
+        :param snapshot_share: as ``Task.memory_share``
+        """
+        while True:
+            explored = [node for archive in archives for node in archive.nodes]
+            practised = [node for path in paths.with_states() for node in path.starts]
+            self.states, size = measure(explored + practised + running)
+            path_bytes = sum(path.steps.nbytes for path in paths.by_root.values())
+            self.size = size + path_bytes
+            has_too_many = self.states > FULL * self._max_states or snapshot_share() > FULL
+            if not has_too_many and self.size <= FULL * self._max_bytes:
+                return True
+            paths_take_more = len(practised) > len(explored) if has_too_many else path_bytes > size
+            if len(paths) > 1 and (paths_take_more or not explored):
+                paths.shrink()
+            elif explored:
+                for archive in archives:
+                    archive.shrink()
+            else:
+                return False

@@ -65,13 +65,10 @@ class Node:
     def way_here(self) -> Steps:
         return Steps.joined([node.steps for node in self.lineage() if node.steps is not None])
 
-    def beats(self, other: "Node") -> bool:
+    @property
+    def rank(self) -> tuple[float, int]:
         """The better return, and then the fewer steps."""
-        return (self.total, -self.depth) > (other.total, -other.depth)
-
-    def earned_more_than(self, other: "Node") -> bool:
-        """Better, and not just by being sooner. It has found something, so what lies ahead may differ too."""
-        return self.total > other.total and self.depth >= other.depth
+        return self.total, -self.depth
 
     def __reduce__(self) -> tuple:
         return Node, ()  # A copy of a model has no saved states, and a long chain would overflow the stack.

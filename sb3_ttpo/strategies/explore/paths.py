@@ -1,32 +1,34 @@
-"""The paths whose return beat the policy's: where to practise them, and which of their steps to imitate."""
+"""The paths that beat the policy: where to practise them, and which of their steps to imitate."""
 
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from sb3_ttpo.observations import take
 from sb3_ttpo.strategies.base import Examples, Task
-from sb3_ttpo.strategies.explore.features import features_of
+from sb3_ttpo.strategies.explore.features import feature_rows
 from sb3_ttpo.strategies.explore.nodes import Node, Steps
-from sb3_ttpo.strategies.returns import Returns
+from sb3_ttpo.strategies.returns import CLEAR_SHARE, RECENT_STEPS, Returns
 from ttpo_core.discounting import discounted_sums
 
-CLEAR_GAIN = 0.1  # as a share of the best gain that is known
 MAX_PATHS = 1000
-MAX_PRACTISED = 50
-FIRST_REACH = 4
-MAX_EXAMPLES = 4096
+MAX_PRACTISED = 20
+HOLD = 100  # the horizon, in steps, over which a reward that can be held is judged
+APPROACH = 200
 
 
-def _without_clocks(features: np.ndarray) -> np.ndarray:
-    """Drop the features that only count time. They hide that a path stood still, such as by pushing against a wall.
+def _steps_that_lead_on(steps: Steps) -> np.ndarray:
+    """A step whose observation comes again later only led in a circle.
 
-    Imitating that is a trap for a narrow policy. With discrete actions, keeping one's place may well be the task.
+    With continuous actions, features that only count time are ignored. They would hide that a path pushed against a
+    wall, and imitating that is a trap for a narrow policy. With discrete ones, waiting may well be the task.
     """
-    changes = np.diff(features.astype(float), axis=0)
-    is_clock = np.isclose(changes, changes[0], rtol=1e-3, atol=0).all(axis=0)
-    return features if is_clock.all() else features[:, ~is_clock]
+    features = feature_rows(steps.inputs)
+    if steps.actions.dtype.kind == "f" and len(features) > 2:
+        changes = np.diff(features.astype(float), axis=0)
+        is_clock = np.isclose(changes, changes[0], rtol=1e-3, atol=0).all(axis=0)
+        features = features if is_clock.all() else features[:, ~is_clock]
+    return np.array(sorted({hash(row.tobytes()): step for step, row in enumerate(features)}.values()))
 
 
 @dataclass(eq=False)
@@ -38,25 +40,20 @@ class Path:
     is_finished: bool
     starts: list[Node] = field(default_factory=list)
     """The saved states along it. Empty once it is only imitated."""
-    reach: float = FIRST_REACH
-    """How many steps before its end practice starts."""
+    reach: float = 4
+    """How many steps before the goal practice starts."""
     difficulty: float = 1.0
-    """From 1 down to nearly 0, as practice succeeds with the reach at its greatest."""
+    """From 1 down to nearly 0, as practice succeeds from the very start."""
+    score: float = 0.0
+    goal: int = 0
+    """The step at which its stay in the goal begins, or else its length."""
     imitated_steps: np.ndarray = field(init=False)
-    """The steps to imitate. One whose observation comes again later only led in a circle."""
 
     def __post_init__(self) -> None:
-        features = np.array([features_of(take(self.steps.inputs, step)) for step in range(len(self))])
-        if self.steps.actions.dtype.kind == "f" and len(self) > 2:
-            features = _without_clocks(features)
-        last_visits = {hash(row.tobytes()): step for step, row in enumerate(features)}
-        self.imitated_steps = np.array(sorted(last_visits.values()))
+        self.imitated_steps = _steps_that_lead_on(self.steps)
 
     def __len__(self) -> int:
         return len(self.steps.rewards)
-
-    def gain(self, returns: Returns) -> float:
-        return returns.gain(self.total, len(self), self.is_finished)
 
     @property
     def env(self) -> int | None:
@@ -66,21 +63,18 @@ class Path:
     def state_dict(self) -> dict[str, Any]:
         return {"total": self.total, "is_finished": self.is_finished, **self.steps._asdict()}
 
-    def draw_start(self, rng: np.random.Generator) -> Node:
-        depth = len(self) - rng.uniform(self.reach / 2, self.reach)
-        return min(self.starts, key=lambda node: abs(node.depth - depth))
+    def draw_start(self, rng: np.random.Generator) -> tuple[Node, int]:
+        """Where a practice starts, and how many steps it gets."""
+        depth = self.goal - rng.uniform(self.reach / 2, self.reach)
+        start = min(self.starts, key=lambda node: abs(node.depth - depth))
+        return start, 20 + 2 * max(0, self.goal - start.depth) + min(len(self) - self.goal, HOLD)
 
-    def note_practice(self, start: Node, end: Node, is_finished: bool, returns: Returns) -> bool:
-        """Returns whether it succeeded, by gaining at least half of what the path gains from the same state."""
-        at_start = returns.gain(start.total, start.depth, is_finished=False)
-        gain = returns.gain(end.total, end.depth, is_finished)
-        has_succeeded = gain - at_start >= (self.gain(returns) - at_start) / 2
-        is_mastered = has_succeeded and self.reach >= len(self)
+    def note_practice(self, has_succeeded: bool) -> None:
+        is_mastered = has_succeeded and self.reach >= self.goal
         self.difficulty += 0.3 * ((0.02 if is_mastered else 1) - self.difficulty)
         # With these strides, the start settles where about one try in five succeeds.
         stride = max(1.0, self.reach / 40) * (8 if has_succeeded else -2)
-        self.reach = min(max(self.reach + stride, 2), len(self))
-        return has_succeeded
+        self.reach = min(max(self.reach + stride, 2), max(self.goal, 2))
 
 
 class Paths:
@@ -90,74 +84,105 @@ class Paths:
         self.by_root: dict[object, Path] = {}
         self.ahead: list[Path] = []
         """Those that clearly beat the policy. The others wait, in case it falls back."""
-        self.level: list[Path] = []
-        """Those that are at least as good as the policy."""
-        self.best_gain = 0.0
-        self._practised: list[Path] = []
-        self._returns = returns
+        self.can_hold = False
+        """Whether a reward has come at step after step, as for balancing, rather than once."""
+        self.lead = 1.0
+        """How far they are ahead, as a share of all that they gain."""
+        self._returns, self._bar = returns, -np.inf
 
     def __len__(self) -> int:
         return len(self.by_root)
 
-    @property
-    def _bar(self) -> float:
-        returns = self._returns
-        spread = max(self.best_gain, returns.best - returns.worst)
-        return CLEAR_GAIN * spread + 1e-9
+    def judge(self, rewards: np.ndarray, is_finished: bool) -> tuple[float, int]:
+        """An episode's score, and where its goal begins.
 
-    def offer(self, leaf: Node, is_finished: bool) -> bool:
-        """Keep the way to a node if it clearly beats the policy, and the path kept for that start."""
-        gain = self._returns.gain(leaf.total, leaf.depth, is_finished)
-        if gain <= self._bar:
-            return False
+        The score is the return, as if nothing more happened in an unfinished episode. Where the reward can be held, it
+        is the most that the episode goes on to earn from one step: the return would prefer spinning through the goal.
+        """
+        returns = self._returns
+        if self.can_hold:
+            to_come = discounted_sums(returns.gains(rewards), 1 - 1 / HOLD)
+            return float(to_come.max()), int(to_come.argmax())
+        steps_left = 0 if is_finished else max(0, returns.longest - len(rewards))
+        return float(rewards.sum()) + min(returns.floor, 0) * steps_left, len(rewards)
+
+    @property
+    def _idle_score(self) -> float:
+        """That of an episode in which nothing happens."""
+        return 0.0 if self.can_hold else min(self._returns.floor, 0) * self._returns.longest
+
+    def offer(self, leaf: Node, is_finished: bool, is_given: bool = False) -> bool:
+        """Keep the way to a node if it clearly beats the policy, and the path kept for that start.
+
+        :param is_given: a demonstration need only beat the policy, even if it gains nothing over doing nothing
+        """
         root, *_ = lineage = leaf.lineage()
-        old = self.by_root.get(root)
-        if old is not None and (old.gain(self._returns), -len(old)) >= (gain, -leaf.depth):
+        rewards = np.concatenate([node.steps.rewards for node in lineage if node.steps is not None])
+        if not self.can_hold and np.convolve(self._returns.gains(rewards) > 0, np.ones(2)).max() == 2:
+            self.can_hold = True
+            self.review()
+        (score, goal), old = self.judge(rewards, is_finished), self.by_root.get(root)
+        if score <= (self._bar if is_given else max(self._bar, self._idle_score)):
             return False
-        path = Path(
-            leaf.way_here(), leaf.total, is_finished, [node for node in lineage[:-1] if node.checkpoint is not None]
-        )
-        path.reach = min(len(path), FIRST_REACH if old is None else old.reach)
-        self.best_gain = max(self.best_gain, gain)
+        if old is not None and (round(score - old.score, 9), old.goal) <= (0, goal):
+            return False
+        starts = [node for node in lineage[:-1] if node.checkpoint is not None and node.depth <= goal]
+        path = Path(leaf.way_here(), leaf.total, is_finished, starts, score=score, goal=goal)
         if old is not None:
+            path.reach, old.starts = old.reach, []
             del self.by_root[root]
-            old.starts = []
-        self.by_root[root if path.starts else object()] = path
+        self.by_root[root if starts else object()] = path
         self.ahead = [each for each in self.ahead if each is not old] + [path]
-        self._practised = [each for each in self.ahead if each.starts]
         return True
 
-    def practised(self, env: int | None = None) -> list[Path]:
-        return [path for path in self._practised if path.starts and env in (None, path.env)]
-
-    def draw_for_practice(self, env: int, rng: np.random.Generator) -> Path:
-        paths = self.practised(env)
-        chances = np.cumsum([path.difficulty for path in paths])
-        return paths[chances.searchsorted(rng.random() * chances[-1])]
-
-    def best(self) -> Path:
-        return max(self.ahead, key=lambda path: path.gain(self._returns))
-
-    def examples(self, task: Task, weight: float) -> Examples | None:
-        """Steps of the paths that are ahead. If none is, those that are level keep the policy from falling back."""
-        paths, pieces, count = self.ahead or self.level, [], 0
-        for path in (paths[index] for index in task.rng.permutation(len(paths))):
-            returns = discounted_sums(task.scale_rewards(path.steps.rewards).astype(float), task.gamma)
-            pieces.append(path.steps._replace(rewards=returns).at(path.imitated_steps))
-            if (count := count + len(path.imitated_steps)) >= min(MAX_EXAMPLES, 2 * task.n_steps * task.n_envs):
-                break
-        return Examples(*Steps.joined(pieces), weight=weight) if pieces else None
+    def has_matched(self, path: Path, start: Node, leaf: Node, is_finished: bool) -> bool:
+        """Whether a practice gained at least half of what its path gains from the same state."""
+        rewards = np.concatenate([node.steps.rewards for node in leaf.lineage() if node.steps is not None])
+        if self.can_hold:
+            return self.judge(rewards[start.depth :], is_finished)[0] >= path.score / 2
+        at_start = self.judge(rewards[: start.depth], is_finished=False)[0]
+        return self.judge(rewards, is_finished)[0] - at_start >= (path.score - at_start) / 2
 
     def review(self) -> None:
         """Drop the oldest paths beyond the limits, and see which of the others are still ahead of the policy."""
         self.by_root = dict(list(self.by_root.items())[-MAX_PATHS:])
-        self.stop_practising(self.with_states()[:-MAX_PRACTISED])
-        gains = {path: path.gain(self._returns) for path in self.by_root.values()}
-        self.best_gain = max([0.0, *gains.values()])
-        bar = self._bar
-        self.ahead = [path for path, gain in gains.items() if gain > bar]
-        self._practised = [path for path in self.ahead if path.starts]
-        self.level = [path for path, gain in gains.items() if gain > -bar / 10]
+        for path in (paths := list(self.by_root.values())):
+            path.score, path.goal = self.judge(path.steps.rewards, path.is_finished)
+        episodes, idle = self._returns.episodes, self._idle_score
+        usual = float(np.mean([self.judge(each.rewards, True)[0] for each in episodes])) if episodes else idle
+        best = max([usual, *(path.score for path in paths)])
+        worth = best - min(idle, usual)
+        self._bar = max(usual + CLEAR_SHARE * worth, best - worth / 2) + 1e-9
+        self.ahead = [path for path in paths if path.score > self._bar]
+        self.lead = (best - usual) / worth if self.ahead else 0.0
+        self.stop_practising(sorted(self.with_states(), key=lambda path: path.score * self.can_hold)[:-MAX_PRACTISED])
+
+    def practised(self, env: int | None = None) -> list[Path]:
+        return [path for path in self.ahead if path.starts and env in (None, path.env)]
+
+    def examples(self, task: Task, weight: float) -> Examples | None:
+        """Steps of the paths that are ahead."""
+        pieces, count = [], 0
+        for path in (self.ahead[index] for index in task.rng.permutation(len(self.ahead))):
+            returns = discounted_sums(task.scale_rewards(path.steps.rewards).astype(float), task.gamma)
+            rows = path.imitated_steps
+            if self.can_hold:  # The critic learns shaped rewards there, so its values can't rule a step out.
+                returns[:] = np.inf
+                rows = rows[(rows >= path.goal - APPROACH) & (rows < path.goal + HOLD // 4)]
+            pieces.append(path.steps._replace(rewards=returns).at(rows))
+            if (count := count + len(rows)) >= min(RECENT_STEPS, 2 * task.n_steps * task.n_envs):
+                break
+        return Examples(*Steps.joined(pieces), weight=weight) if count else None
+
+    def goal_states(self) -> np.ndarray:
+        """The features of states in which the best paths hold the reward."""
+        pieces = []
+        for path in sorted(self.by_root.values(), key=lambda path: path.score)[-MAX_PRACTISED:]:
+            # A step is paid for the state that it leads to.
+            rows = path.goal + 1 + np.flatnonzero(self._returns.gains(path.steps.rewards[path.goal : -1][:HOLD]))
+            pieces.append(path.steps.at(rows))
+        steps = Steps.joined(pieces)
+        return feature_rows(steps.inputs) if len(steps.rewards) else np.empty((0, 0))
 
     def with_states(self) -> list[Path]:
         return [path for path in self.by_root.values() if path.starts]
@@ -169,15 +194,15 @@ class Paths:
         self.by_root = {root if path.starts else object(): path for root, path in self.by_root.items()}
 
     def shrink(self) -> None:
-        """Forget the older half."""
-        self.by_root = dict(list(self.by_root.items())[len(self) // 2 :])
-        self.review()
+        """Forget the worse half."""
+        kept = set(sorted(self.by_root.values(), key=lambda path: path.score)[(len(self) + 1) // 2 :])
+        self.by_root = {root: path for root, path in self.by_root.items() if path in kept}
+        self.ahead = [path for path in self.ahead if path in kept]
 
     def state_dict(self) -> list[dict[str, Any]]:
         return [path.state_dict() for path in self.by_root.values()]
 
     def load_state_dict(self, state: list[dict[str, Any]]) -> None:
         for each in state:
-            self.by_root[object()] = Path(
-                Steps(*(each[name] for name in Steps._fields)), each["total"], each["is_finished"]
-            )
+            steps = Steps(*(each[name] for name in Steps._fields))
+            self.by_root[object()] = Path(steps, each["total"], each["is_finished"])

@@ -5,9 +5,11 @@ from typing import Any
 
 from sb3_ttpo.observations import take
 from sb3_ttpo.strategies.base import Segment, Step
-from sb3_ttpo.strategies.explore.frontier import Frontier
+from sb3_ttpo.strategies.explore.archives import Archive
 from sb3_ttpo.strategies.explore.nodes import Node, Steps
 from sb3_ttpo.strategies.explore.paths import Path
+
+SAVE_EVERY = 8
 
 
 @dataclass(eq=False)
@@ -15,18 +17,19 @@ class Run:
     """Grows a chain of nodes as its steps come in."""
 
     kind: str
-    """Whose share of the steps it spends, see `Shares`."""
+    """Whose share of the steps it spends: ``"trunk"``, ``"practice"``, ``"policy"`` or ``"random"``."""
     start: Node
     steps: int = 0
     """How many it may take. 0 on the trunk."""
     act: Any = None
-    frontier: Frontier | None = None
-    """Where its states are offered, if it explores."""
+    archive: Archive | None = None
+    """Where its states go, if it explores."""
     path: Path | None = None
     """What it practises."""
-    saves_every: int = 0
-    """How many steps apart it saves states, besides those that the frontier wants. 0 for never."""
+    saves_every: int = SAVE_EVERY
+    """How many steps apart it saves states, besides those that the archive wants. 0 for never."""
     demonstration: int | None = None
+    has_succeeded: bool = False
     tip: Node = field(init=False)
     """Where its next segment begins."""
     _kept: dict[int, Node] = field(default_factory=dict)
@@ -40,31 +43,30 @@ class Run:
     def steps_left(self) -> int:
         return self.steps - (self.tip.depth - self.start.depth)
 
+    def _wants(self, node: Node, observations: Any, row: int | None = None) -> bool:
+        is_due = bool(self.saves_every) and node.depth % self.saves_every == 0
+        if self.archive is None:
+            return is_due
+        return self.archive.wants(node, observations if row is None else take(observations, row)) or is_due
+
     def arrive(self, step: Step, env: int) -> bool:
         """The env is about to act in the segment's next state. Returns whether to save that state."""
-        if self.frontier is None and not self.saves_every:
-            return False
         self._step += 1
         self._total = self._total + step.rewards[env] if self._step else self.tip.total
         node = Node(self._total, self.tip.depth + self._step) if self._step else self.tip
-        if node.checkpoint is not None:  # The segment starts from here.
-            return False
-        is_filed = self.frontier is not None and self.frontier.offer(node, take(step.observations, env))
-        is_due = bool(self.saves_every) and node.depth % self.saves_every == 0
-        if is_kept := is_filed or is_due or not node.depth:
+        if is_kept := node.checkpoint is None and self._wants(node, step.observations, env):
             self._kept[self._step] = node
         return is_kept
 
-    def close(self, segment: Segment) -> bool:
-        """Give the kept nodes their checkpoints and join them up. Returns whether a branch has further to go."""
+    def close(self, segment: Segment) -> None:
+        """Give the kept nodes their checkpoints, join them up, and file them."""
         total = self.tip.total
         for reward in segment.rewards.tolist():  # In the order of `arrive`, so that equal returns round alike.
             total += reward
-        last, is_paused = Node(total, self.tip.depth + len(segment)), segment.ending == "paused"
-        is_filed = is_paused and self.frontier is not None and self.frontier.offer(last, segment.last_observation)
-        goes_on = is_paused and len(segment) < self.steps_left
-        if goes_on or is_filed:
-            last.checkpoint = segment.save_last_state()
+        last = Node(total, self.tip.depth + len(segment))
+        if segment.ending == "paused" and segment.restart is not None:
+            is_wanted = self.archive is not None and self._wants(last, segment.last_observation)
+            last.checkpoint = segment.save_last_state() if is_wanted or len(segment) < self.steps_left else None
 
         steps, parent, parent_step = Steps.of(segment), self.tip, 0
         for step, node in (self._kept | {len(segment): last}).items():
@@ -72,6 +74,7 @@ class Run:
             if step:
                 node.parent = parent
                 node.steps = steps if step - parent_step == len(segment) else steps.at(slice(parent_step, step))
+            if node.checkpoint is not None and self.archive is not None:
+                self.archive.add(node)
             parent, parent_step = node, step
         self.tip, self._kept, self._step = last, {}, -1
-        return goes_on

@@ -1,33 +1,37 @@
-"""The strategy itself: it starts each env's runs, follows them, and judges where they end."""
+"""The strategy itself: it shares the steps out, starts each env's runs, and judges where they end."""
 
 import math
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
+from gymnasium import spaces
 
 from sb3_ttpo.episode import Episode
-from sb3_ttpo.observations import Observations, take
-from sb3_ttpo.strategies.base import NewEpisode, Report, Restart, Segment, Step, Strategy, Task
+from sb3_ttpo.observations import Observations
+from sb3_ttpo.strategies.base import Examples, NewEpisode, Report, Restart, Segment, Step, Strategy, Task
+from sb3_ttpo.strategies.explore.actors import Actors
 from sb3_ttpo.strategies.explore.demonstrations import check_played, read_demonstrations
-from sb3_ttpo.strategies.explore.examples import examples_to_imitate
-from sb3_ttpo.strategies.explore.explorers import Explorers
-from sb3_ttpo.strategies.explore.features import features_of
-from sb3_ttpo.strategies.explore.memory import keep_within
-from sb3_ttpo.strategies.explore.nodes import Node
+from sb3_ttpo.strategies.explore.features import Survey, feature_rows
+from sb3_ttpo.strategies.explore.memory import FULL, Memory
+from sb3_ttpo.strategies.explore.nodes import Node, Steps
 from sb3_ttpo.strategies.explore.paths import Path, Paths
-from sb3_ttpo.strategies.explore.runs import Run
-from sb3_ttpo.strategies.explore.shares import Shares
-from sb3_ttpo.strategies.returns import Returns
+from sb3_ttpo.strategies.explore.runs import SAVE_EVERY, Run
+from sb3_ttpo.strategies.explore.shaping import Shaping
+from sb3_ttpo.strategies.explore.trees import Trees
+from sb3_ttpo.strategies.returns import CLEAR_SHARE, MAX_EPISODE, Returns
 from ttpo_core.checks import check_count, check_flag, is_number_in
 
 TRUNK_STEPS = 256  # at a time, so that search need not wait for the end of a long episode
-MAX_TRUNK_EPISODE = 10_000  # The steps of a longer one are not remembered.
-SURVEY_STEPS = 200  # that the trunks take before exploring begins
-PRACTICE_SAVES = 8  # steps apart, so that a practice that does better than its path can take its place
-REVIEW_STEPS = 1024  # between two reviews of the paths, the shares and the memory
-_SETTINGS = ("demonstrations", "share", "steps", "practise", "imitation", "max_states", "max_megabytes")
+REVIEW_STEPS = 1024  # between two reviews of the paths and the shares
+HELD = 0.75  # A policy that holds the reward for this share of its steps needs no shaping.
+# Unless every episode has the very same start, a policy that follows the paths closely can't mend a mistake. Among
+# countable states it then walks in circles, so there some examples get a random action, and imitation can be stronger.
+LOOSE_WEIGHT, COUNTABLE_WEIGHT, RANDOM_SHARE = 0.12, 0.4, 0.1
+MORE = 0.2
+PRACTICE, VARIED, IMIT_NEED, DROUGHT, SCARCITY = 0.5, 10, 0.5, (500, 4000), (100, 500)
+_SETTINGS = ("demonstrations", "share", "steps", "practise", "imitation", "shaping", "max_states", "max_megabytes")
 
 
 class Explore(Strategy):
@@ -39,6 +43,7 @@ class Explore(Strategy):
     :param steps: the most steps in an exploring branch
     :param practise: start branches along the kept paths, ever further from their end
     :param imitation: the weight of the loss that imitates the kept paths. 0 turns it off.
+    :param shaping: the weight of the pay for coming nearer to a reward that can be held. 0 turns it off.
     :param max_states: the most saved states, over all envs
     :param max_megabytes: the most memory for the observations that lead to those states, and along the kept paths
     """
@@ -54,6 +59,7 @@ class Explore(Strategy):
         steps: int = 100,
         practise: bool = True,
         imitation: float = 1.0,
+        shaping: float = 1.0,
         max_states: int = 20_000,
         max_megabytes: int = 1024,
     ):
@@ -61,28 +67,27 @@ class Explore(Strategy):
             raise TypeError(f"cell={cell!r} is no function. Pass one that maps an observation to the name of its cell.")
         if not is_number_in(share, 0, 0.95):
             raise ValueError(f"share={share!r} is not allowed. Use a number from 0 to 0.95.")
-        if not is_number_in(imitation, 0, math.inf):
-            raise ValueError(f"imitation={imitation!r} is not allowed. Use a number of at least 0.")
+        for name, weight in (("imitation", imitation), ("shaping", shaping)):
+            if not is_number_in(weight, 0, math.inf):
+                raise ValueError(f"{name}={weight!r} is not allowed. Use a number of at least 0.")
         check_count("steps", steps, minimum=1)
         check_flag("practise", practise)
         check_count("max_states", max_states, minimum=100)
         check_count("max_megabytes", max_megabytes, minimum=1)
         self.cell, self.demonstrations = cell, read_demonstrations(demonstrations)
         self.share, self.steps, self.practise, self.imitation = share, steps, practise, imitation
-        self.max_states, self.max_megabytes = max_states, max_megabytes
+        self.shaping, self.max_states, self.max_megabytes = shaping, max_states, max_megabytes
 
         self.best_episode: Episode | None = None
         """The episode of the highest return so far, from search or not."""
         self.returns = Returns()
         self.paths = Paths(self.returns)
-        self._practice_results: deque[bool] = deque(maxlen=100)
         self._old_path: Path | None = None  # the best on an env that may have changed since, until it is tried again
-        self._explorers: Any = None  # An `Explorers`, once a rollout has shown the env's spaces.
         self._drop_states()
 
     def forget_states(self) -> None:
         # Before its first rollout, it holds only what a saved model has given it.
-        self._drop_states() if self._explorers is None else self.forget_env()
+        self._drop_states() if self._trees is None else self.forget_env()
 
     def forget_env(self) -> None:
         """Trust nothing that was learned. The best path's actions get one try, which finds it again if it holds."""
@@ -90,70 +95,82 @@ class Explore(Strategy):
         self._old_path = max(paths, key=lambda path: (path.total, -len(path)), default=self._old_path)
         self.best_episode, self.returns = None, Returns()
         self.paths = Paths(self.returns)
-        self._practice_results.clear()
         self._drop_states()
 
     def _drop_states(self) -> None:
-        self._explorers = None
-        self._shares, self._unreviewed = Shares(self.share), REVIEW_STEPS
+        self._trees: Any = None  # A `Trees`, once a rollout has shown the env's spaces.
+        self._shaping = Shaping()
+        self._memory = Memory(self.max_states, self.max_megabytes * 2**20)
+        self._need, self._drought, self._unreviewed = 1.0, 1.0, REVIEW_STEPS
+        self._owed: dict[str, float] = defaultdict(float)
         self._branches: dict[int, Run] = {}
         self._trunks: dict[int, Run] = {}
-        self._unplayed = list(range(len(self.demonstrations)))
+        self._trained: list[Segment] = []
+        self._practice_results: deque[bool] = deque(maxlen=100)
+        self._unplayed, self._have_replayed = list(range(len(self.demonstrations))), set[int]()
         self.paths.stop_practising(self.paths.with_states())
         self.returns.lose_track()
 
     def __getstate__(self) -> dict[str, Any]:
         # A copy can restore none of the states, and what holds them can't be pickled.
-        return vars(self) | {"_explorers": None, "_task": None, "_branches": {}, "_trunks": {}}
-
-    def _drop_runs(self) -> None:
-        for env, run in self._branches.items():
-            if run.demonstration is not None:
-                self._unplayed.append(run.demonstration)
-            if run.frontier is not None:
-                self._explorers.drop_unsaved(env)
-        self._branches, self._trunks = {}, {}
-        self.returns.lose_track()
-
-    def is_needed(self) -> bool:
-        """False once search has long faded out. It is True again if the policy falls behind the kept paths."""
-        if self._shares.has_faded:
-            self.paths.review()
-            self._shares.review(self.returns, self.paths, self._may_give_up(), self._starts_vary, 0)
-        return not self._shares.has_faded
+        return vars(self) | {"_trees": None, "_task": None, "_branches": {}, "_trunks": {}, "_trained": []}
 
     def saved_states(self) -> list[Node]:
         """Those that exploring may go on from."""
-        frontiers = self._explorers.frontiers.values() if self._explorers else ()
-        return [node for frontier in frontiers for node in frontier.archive.nodes()]
+        return [node for tree in (self._trees.by_env.values() if self._trees else ()) for node in tree.archive.nodes]
+
+    # How much search is needed.
+
+    def need(self) -> float:
+        """From 1 while the policy earns nothing, to 0 once neither a known way nor shaping has anything to add."""
+        self._review()
+        return max(self._need, self._shaping_need())
+
+    def _review(self) -> None:
+        returns, paths = self.returns, self.paths
+        returns.review()
+        paths.review()
+        self._unreviewed, self._trees.starts_vary = 0, self._survey.starts_differ()
+        self._drought = float(np.interp(wait := returns.wait, DROUGHT, (0, 1)))
+        if not paths:
+            self._need, self._drought = 1.0 if self._is_asked_for else self._drought, 1.0
+            return
+        self._need = float(np.interp(paths.lead, (CLEAR_SHARE, 0.5), (0, 1)))
+        # A path shows what the policy could do only if neither luck nor an easy start has made it. Failing that, search
+        # makes way once ordinary episodes succeed often enough to learn from.
+        if not returns.is_deterministic or (self._trees.starts_vary and not paths.can_hold):
+            self._need = min(self._need, float(np.interp(wait, SCARCITY, (0, 1))))
+
+    def _shaping_need(self) -> float:
+        if not (self.shaping and self.paths and self.paths.can_hold) or self._survey.is_countable():
+            return 0.0
+        held = [np.mean(self.returns.gains(each.rewards) > 0) for each in self.returns.episodes]
+        return max(0.0, 1 - float(np.mean(held or 0)) / HELD) * self._shaping.promise
+
+    def _shares(self, env: int) -> dict[str, float]:
+        """Of an env's steps. Exploring takes actions of its own only while ordinary episodes find nothing."""
+        search, drought = self.share * self._need, self._drought
+        difficulty = sum(path.difficulty for path in self.paths.practised(env)) if self.practise else 0.0
+        # Where starts vary, a few paths get only a little practice: the policy would just learn them by heart.
+        practice = search * PRACTICE * min(1.0, difficulty / (VARIED if self._trees.starts_vary else 1))
+        exploring = (search - practice) * self._trees.promise * (MORE if self.paths.can_hold else 1)
+        random = exploring * drought
+        return {"trunk": 1 - exploring - practice, "random": random, "policy": exploring - random, "practice": practice}
+
+    # Starting runs.
 
     def begin_rollout(self, task: Task) -> None:
         if not task.continues:
-            self._drop_runs()
-        if self._explorers is None:
+            self._unplayed += [run.demonstration for run in self._branches.values() if run.demonstration is not None]
+            self._branches, self._trunks = {}, {}
+            self.returns.lose_track()
+        if self._trees is None:
             read_demonstrations(self.demonstrations, task.action_space)
-            self._explorers = Explorers(task, self.cell, self.steps)
+            self._survey, self._actors = Survey(task.observation_space), Actors(task.action_space, task.rng)
+            self._trees = Trees(self._survey, self._actors, task.rng, self.cell, self.steps)
+            self._is_asked_for = not self.returns.is_known  # The default has watched first.
         self._task, self._timestep, self.returns.is_deterministic = task, task.num_timesteps, task.check.deterministic
-        if self._unreviewed >= REVIEW_STEPS:
-            self.paths.review()
-            keep_within(
-                self._explorers.frontiers.values(),
-                self.paths,
-                self.max_states,
-                self.max_megabytes * 2**20,
-                task.memory_share,
-            )
-            # A policy that has learned the way and still fails in some episodes shows that these differ in something
-            # hidden, such as where exactly the goal lies. Only a tree from such an episode can teach it more.
-            self._explorers.survey.is_strict = bool(self.paths.ahead) and self._shares.need < 0.95
-            self._starts_vary, steps, self._unreviewed = self._explorers.survey.starts_vary(), self._unreviewed, 0
-            self._shares.review(self.returns, self.paths, self._may_give_up(), self._starts_vary, steps)
-
-    def _may_give_up(self) -> bool:
-        """Continuous cells can stop growing with a part of the env still unseen, so that alone is not enough."""
-        explorers, returns = self._explorers, self.returns
-        has_got_somewhere = returns.has_terminated or returns.best > 0
-        return explorers.has_seen_all and (has_got_somewhere or explorers.survey.is_countable())
+        self._trained = []
 
     def trunk_steps(self, env: int) -> int:
         return TRUNK_STEPS
@@ -165,103 +182,140 @@ class Explore(Strategy):
         return Restart(run.tip.checkpoint or NewEpisode(run.tip.seed), run.steps_left, run.act, new_tree=True)
 
     def _next_run(self, env: int) -> Run | None:
-        explorers, paths = self._explorers, self.paths
+        if not self._survey.sample:  # Nothing can be judged before some ordinary steps.
+            return None
         if self._unplayed:
-            number = self._unplayed.pop(0)
-            seed, actions = self.demonstrations[number]
-            act = explorers.actors.replaying(actions)
-            return Run("demonstration", Node(seed=seed), len(actions), act, saves_every=1, demonstration=number)
-        kind = self._shares.due(self._practice_need(env))
-        if kind == "trunk" or explorers.survey.count < SURVEY_STEPS or not self._task.can_save(env):
+            seed, actions = self.demonstrations[number := self._unplayed.pop(0)]
+            act = self._actors.replaying(actions)
+            return Run("random", Node(seed=seed), len(actions), act, saves_every=1, demonstration=number)
+        kind = max((kind for kind, share in self._shares(env).items() if share), key=self._owed.__getitem__)
+        if kind == "trunk" or len(self._survey.sample) < TRUNK_STEPS or not self._task.can_save(env):
             return None
         if kind == "practice":
-            path = paths.draw_for_practice(env, self._task.rng)
-            start = path.draw_start(self._task.rng)
-            return Run(
-                kind,
-                start,
-                20 + 2 * (len(path) - start.depth),
-                path=path,
-                saves_every=0 if self._starts_vary else PRACTICE_SAVES,
-            )
-        if self._old_path is not None and env in explorers.frontiers:
-            old_path, self._old_path = self._old_path, None
-            if (run := explorers.replay(env, old_path)) is not None:
-                explorers.frontiers[env].has_replayed = False
-                return run
-        lacks_a_path = paths.ahead and not self._starts_vary and not paths.practised(env)
-        return (explorers.replay(env, paths.best()) if lacks_a_path else None) or explorers.next_run(env, kind)
+            paths = self.paths.practised(env)
+            chances = np.cumsum([path.difficulty for path in paths])
+            path = paths[chances.searchsorted(self._task.rng.random() * chances[-1])]
+            return Run(kind, *path.draw_start(self._task.rng), path=path)
+        if (path := self._path_to_replay(env)) is not None and not self._trees.starts_vary:
+            return Run(kind, Node(), len(path), self._actors.replaying(path.steps.actions), saves_every=1)
+        return self._trees.next_run(env, kind)
 
-    def _practice_need(self, env: int) -> float:
-        """Where starts vary, a few paths get only a little practice: the policy would just learn them by heart."""
-        difficulty = sum(path.difficulty for path in self.paths.practised(env)) if self.practise else 0.0
-        return min(1.0, difficulty / (10 if self._starts_vary else 1))
+    def _path_to_replay(self, env: int) -> Any:
+        """A path from another env or a saved model has no states here. If starts are alike, its actions give some."""
+        path, self._old_path = self._old_path, None
+        if path is None and self.paths.ahead and env not in self._have_replayed and not self.paths.practised(env):
+            self._have_replayed.add(env)
+            return max(self.paths.ahead, key=lambda each: each.score)
+        return path
+
+    # Following them.
 
     def keep(self, step: Step) -> list[bool]:
         wanted = [False] * len(step.values)
-        for env, run in self._branches.items():
-            wanted[env] = run.arrive(step, env)
+        for env in range(len(wanted)):
+            if step.episode_starts[env] and env not in self._branches and env not in self._trunks:
+                # An ordinary episode that finds a reward can be practised too.
+                may_save = self.practise and self._need > 0 and self._task.can_save(env)
+                self._trunks[env] = Run("trunk", Node(), saves_every=SAVE_EVERY * may_save)
+            if (run := self._branches.get(env) or self._trunks.get(env)) is not None:
+                wanted[env] = run.arrive(step, env)
+                self._memory.states += wanted[env]
         return wanted
 
     def observe(self, segment: Segment) -> None:
+        env, is_trunk = segment.env, segment.restart is None
+        runs = self._trunks if is_trunk else self._branches
+        run = runs.pop(env, None)
         self._timestep += len(segment)
         self._unreviewed += len(segment)
-        run = None if segment.restart is None else self._branches[segment.env]
-        self._shares.spend("trunk" if run is None else run.kind, len(segment), self._practice_need(segment.env))
-        if run is None:
-            self._observe_trunk(segment)
-        elif not run.close(segment):
-            del self._branches[segment.env]
-            self._judge(run, segment)
+        for kind, share in self._shares(env).items():
+            self._owed[kind] = min(self._owed[kind] + share * len(segment), REVIEW_STEPS)
+        self._owed["trunk" if run is None else run.kind] -= len(segment)
+        if run is None or run.act is None:
+            self._trained.append(segment)
+        if is_trunk or len(segment) > 1:
+            self._survey.add(feature_rows(segment.inputs), segment.starts_episode, is_trunk)
+        if is_trunk:
+            self.returns.observe(segment)
+        if self._unreviewed >= REVIEW_STEPS:
+            self._review()
+            self._memory.states += self.max_states * (self._task.memory_share() > FULL)
 
-    def _observe_trunk(self, segment: Segment) -> None:
-        self.returns.observe(segment)
-        survey = self._explorers.survey
-        for step in range(len(segment) if survey.count < SURVEY_STEPS else 1):
-            survey.add(features_of(take(segment.observations, step)), is_start=segment.starts_episode and not step)
-        run = self._trunks.pop(segment.env, None)
-        run = Run("trunk", Node()) if segment.starts_episode else run
-        if run is not None and run.tip.depth <= MAX_TRUNK_EPISODE:
+        if run is not None and run.tip.depth < MAX_EPISODE * (1 if is_trunk else math.inf):
             run.close(segment)
-            if segment.ending == "paused":
-                self._trunks[segment.env] = run
+            run.has_succeeded |= self.returns.succeeds(segment, run.tip.depth)
+            self._memory.size += Steps.of(segment).nbytes
+            self._memory.states += run.tip.checkpoint is not None
+            if run.archive is not None:
+                self._trees.note_steps(env, len(segment))
+            if segment.ending == "paused" and (is_trunk or run.steps_left):
+                runs[env] = run
             else:
                 self._judge(run, segment)
+        if self._memory.is_over:
+            self._make_room()
+
+    def _make_room(self) -> None:
+        archives = [tree.archive for tree in self._trees.by_env.values()]
+        running = [run.tip for run in (*self._trunks.values(), *self._branches.values())]
+        if not self._memory.make_room(archives, self.paths, running, self._task.memory_share):
+            for run in self._trunks.values():
+                run.tip = Node(depth=MAX_EPISODE)
+                run.saves_every = 0
 
     def _judge(self, run: Run, last_segment: Segment) -> None:
-        leaf, is_finished = run.tip, last_segment.ending != "paused"
-        if is_finished:
-            self.returns.note_finished(leaf.total)
+        leaf, is_finished, is_given = run.tip, last_segment.ending != "paused", run.demonstration is not None
         # An unfinished episode of costs only looks good because it is short.
         best = self.best_episode
-        if (is_finished or leaf.total > 0) and (best is None or leaf.beats(Node(best.total_reward, len(best.actions)))):
+        if (is_finished or leaf.total > 0) and (best is None or leaf.rank > (best.total_reward, -len(best.actions))):
             steps = leaf.way_here()
             self.best_episode = Episode(steps.actions, leaf.total, steps.inputs, leaf.lineage()[0].seed, self._timestep)
         if run.path is not None:
-            self._practice_results.append(run.path.note_practice(run.start, leaf, is_finished, self.returns))
-            if not run.saves_every:
-                return
-        is_find = self.paths.offer(leaf, is_finished)
-        if is_find and run.kind == "trunk":
-            self._shares.note_ordinary_find()
+            self._practice_results.append(self.paths.has_matched(run.path, run.start, leaf, is_finished))
+            run.path.note_practice(self._practice_results[-1])
+        is_find = (run.has_succeeded or is_finished or is_given) and self.paths.offer(leaf, is_finished, is_given)
+        if is_find:
+            self._memory.size += self.paths.ahead[-1].steps.nbytes
+        if is_find and run.archive is not None:
+            self._trees.note_find(last_segment.env, last_segment.ending == "terminated" or self.paths.can_hold)
         if run.demonstration is not None:
             check_played(run.demonstration, run.steps_left, leaf.total, is_find)
-        if is_find and run.frontier is not None:
-            ends_well = last_segment.ending == "terminated" and last_segment.rewards[-1] >= last_segment.rewards.max()
-            self._explorers.note_find(last_segment.env, has_reached_a_goal=ends_well)
+
+    # Teaching.
 
     def end_rollout(self) -> Report:
-        cells = sum(frontier.archive.cell_count for frontier in self._explorers.frontiers.values())
-        figures = {"cells": cells, "paths": len(self.paths.ahead), "need": self._shares.need}
+        cells = sum(tree.archive.cell_count for tree in self._trees.by_env.values())
+        shaping = self._shaping_need()
+        figures = {"cells": cells, "paths": len(self.paths.ahead), "need": self._need, "shaping": shaping}
         if self.best_episode is not None:
             figures |= {"best_return": self.best_episode.total_reward, "best_return_step": self.best_episode.timestep}
         if self._practice_results and (practised := self.paths.practised()):
-            figures["practice_reach"] = float(np.mean([path.reach / len(path) for path in practised]))
+            figures["practice_reach"] = float(np.mean([min(1, path.reach / max(path.goal, 1)) for path in practised]))
             figures["practice_success"] = float(np.mean(self._practice_results))
-        examples = examples_to_imitate(
-            self.paths, self._task, self.imitation, self._shares.need, self._explorers.survey
-        )
-        return Report(figures, imitate=examples)
+        return Report(figures, imitate=self._examples(), bonuses=self._shaped(shaping * self.shaping))
+
+    def _examples(self) -> Examples | None:
+        task = self._task
+        # On a noisy env, a path's return owes much to luck, and its actions may be no better than any others.
+        if not (self.imitation and task.check.deterministic):
+            return None
+        if not self._survey.starts_differ(tolerance=0):
+            return self.paths.examples(task, self.imitation)
+        may_circle = self._survey.is_countable() and not isinstance(task.action_space, spaces.Box)
+        strength = min(1.0, self._need / IMIT_NEED)
+        weight = self.imitation * (COUNTABLE_WEIGHT if may_circle else LOOSE_WEIGHT) * strength
+        if (examples := self.paths.examples(task, weight) if weight else None) is not None and may_circle:
+            masks = examples.action_masks
+            for row in np.flatnonzero(task.rng.random(len(examples.actions)) < RANDOM_SHARE):
+                examples.actions[row] = self._actors.random(None if masks is None else masks[row])
+        return examples
+
+    def _shaped(self, weight: float) -> list[tuple[Segment, np.ndarray]]:
+        segments, self._trained = self._trained, []
+        if not (weight and len(goals := self.paths.goal_states())):
+            return []
+        self._shaping.aim(goals, np.array(self._survey.sample), self._survey.ranges)
+        return self._shaping.bonuses(segments, weight, self.returns, self._task)
 
     def state_dict(self) -> dict[str, Any]:
         return {
