@@ -55,11 +55,11 @@ def score(policy: RandomPolicy | SampledPolicy, run: Run, training_env: VecEnv) 
         if variables["done"] and "is_success" in variables["info"]:
             successes.append(variables["info"]["is_success"])
 
-    episodes, evaluate = EVAL_EPISODES, evaluate_policy
+    episodes = EVAL_EPISODES
     if isinstance(policy, SampledPolicy) and run.env in (*SPARSE_TASKS, *NOISY_TASKS, *EVERYDAY_TASKS):
         is_long = run.env.startswith("dm_control")
         episodes = BLACKJACK_EPISODES if "Blackjack" in run.env else EVAL_EPISODES if is_long else MANY_EPISODES
-    if run.env in EVERYDAY_TASKS and EVERYDAY_TASKS[run.env].has_masks:
-        evaluate = evaluate_masked  # type: ignore[assignment]
+    has_masks = run.env in EVERYDAY_TASKS and EVERYDAY_TASKS[run.env].has_masks
+    evaluate: Any = evaluate_masked if has_masks else evaluate_policy
     mean_return = evaluate(policy, env, episodes, callback=note_success)[0]
     return float(np.mean(mean_return)), float(np.mean(successes)) if successes else np.nan

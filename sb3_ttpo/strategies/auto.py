@@ -135,6 +135,8 @@ class Auto(Strategy):
         self._trial.end_rollout(self._steps, has_run=self.chosen == "pairs")
         if report.idle_warning is not None:  # Nobody has asked for this search, so that is no cause for a warning.
             self._announce(report.idle_warning)
+        if self._why_exploring and self.chosen != "explore":  # It costs no step to keep the policy on a known way.
+            report = replace(report, imitate=self.explore.examples())
         return replace(report, idle_warning=None)
 
     def state_dict(self) -> dict[str, Any]:

@@ -87,6 +87,22 @@ class Corridor(gym.Env):
         return self.state.copy(), float(has_arrived), has_arrived and not self.stays, self.time >= 100, {}
 
 
+class Detour(gym.Env):
+    """A point in a square. The goal lies just behind a wall, and the way round begins by leading away from it."""
+
+    observation_space, action_space = spaces.Box(0, 1, (2,)), spaces.Box(-1, 1, (2,))
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.state, self.time = self.np_random.uniform(0.05, 0.15, 2).astype(np.float32), 0
+        return self.state.copy(), {}
+
+    def step(self, action):
+        x, y = moved = np.clip(self.state + 0.04 * np.float32(action), 0, 1)
+        self.state, self.time = self.state if x < 0.7 and 0.45 < y < 0.55 else moved, self.time + 1
+        return self.state.copy(), float(self.state[0] < 0.2 and self.state[1] > 0.6), False, self.time >= 150, {}
+
+
 def play(env, actions, seed=None):
     """The return of some actions, and the state before each."""
     observations, total = [env.reset(seed=seed)[0]], 0

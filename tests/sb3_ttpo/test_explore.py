@@ -14,7 +14,6 @@ from stable_baselines3.common.vec_env import SubprocVecEnv, VecFrameStack, VecNo
 
 from sb3_ttpo import TTPO, Explore, MaskableTTPO, draw_exploration
 from sb3_ttpo.strategies import Checkpoint
-from sb3_ttpo.strategies.explore import shares
 from sb3_ttpo.strategies.explore.nodes import Steps
 from sb3_ttpo.strategies.explore.paths import Path
 from tests.sb3_ttpo.helpers import Hook, assert_same_weights, record_logs
@@ -50,8 +49,7 @@ def test_a_bare_ttpo_opens_a_lock_that_ppo_fails_on_and_then_stops_searching():
     assert max(row.get("search/practice_reach", 0) for row in rows) == 1
 
 
-def test_each_action_of_a_cell_is_tried_once_before_any_is_repeated(monkeypatch):
-    monkeypatch.setattr(shares, "POLICY_SHARES", (0, 0))
+def test_each_action_of_a_cell_is_tried_once_before_any_is_repeated():
     tries = []
 
     def note(callback):

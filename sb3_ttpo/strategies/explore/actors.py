@@ -9,7 +9,7 @@ from sb3_ttpo.observations import Observations
 from sb3_ttpo.sim.verify import ActionSampler
 from sb3_ttpo.strategies.explore.archives import Place
 
-MAX_HOLD, POW, EXT = 24, 0.5, 1.5
+MAX_HOLD = 24
 MAX_TRIES = 256  # of one place's actions, where they can be listed
 RANDOM_TRIES = 8  # where they can't
 
@@ -23,15 +23,15 @@ class Actors:
 
     def holding(self) -> Any:
         """Random actions, each held for a while: new ones at every step mostly cancel out. Each branch has its pace."""
-        action, held_mask, chance = None, None, MAX_HOLD ** -(self._rng.random() ** POW)
+        action, held_mask, chance = None, None, MAX_HOLD ** -np.sqrt(self._rng.random())
 
         def act(observation: Observations, mask: np.ndarray | None) -> Any:
             nonlocal action, held_mask
             if action is None or self._rng.random() < chance or (mask is not None and (mask < held_mask).any()):
                 action, held_mask = self._sampler.draw(mask), mask
-                if isinstance(space := self._space, spaces.Box):  # Full force gets furthest.
+                if isinstance(space := self._space, spaces.Box):  # Full force gets furthest, so a third lie at a bound.
                     middle = space.low / 2 + space.high / 2
-                    action = np.clip(middle + EXT * (action - middle), space.low, space.high)
+                    action = np.clip(middle + 1.5 * (action - middle), space.low, space.high)
             return action
 
         return act

@@ -13,13 +13,14 @@ from sb3_ttpo.observations import Observations
 from sb3_ttpo.strategies.explore.features import features_of
 from sb3_ttpo.strategies.explore.nodes import Node
 
-BINS = 24
+BINS = 24  # at most, along each side of a grid
+CROWD = 8  # states for each cell, so that a rare cell stands out
 GRIDS = 4  # that a draw looks through
 RIVALS = 16  # that a draw of a place chooses from
 TRAITS = 65_521  # counters, a prime number of them
 # A place that is reached in this share of its steps is tried again, or all that lies beyond would keep the long way.
 SHORTCUT = 0.8
-SIDE_STEPS, SIDE_CHANCE = 150, 0.5
+SIDE_STEPS = 150
 
 
 class Points:
@@ -57,24 +58,25 @@ class Points:
         """Each state's cell in a random grid."""
         pair = self._features[self._rng.integers(len(self._features), size=2), : len(self.nodes)]
         low = pair.min(axis=1, keepdims=True)
-        bins = ((pair - low) * ((BINS - 0.5) / (pair.max(axis=1, keepdims=True) - low + 1e-12))).astype(np.intp)
+        side = min(BINS, 2 + int((len(self.nodes) / CROWD) ** 0.5))
+        bins = ((pair - low) * ((side - 0.01) / (pair.max(axis=1, keepdims=True) - low + 1e-12))).astype(np.intp)
         return bins[0] * BINS + bins[1]
 
     def _best(self, rows: np.ndarray) -> int:
         return max(rows.tolist(), key=lambda row: self.nodes[row].rank)
 
     def draw(self) -> Node:
-        """The best state of a cell, which is drawn by the inverse square of its visits."""
+        """The best state of a cell, which is drawn by the inverse fourth power of its visits."""
         grids = [self._cells() for _ in range(GRIDS)]
         visits = np.concatenate([np.bincount(cells, self._visits[: len(cells)], BINS**2) for cells in grids])
-        chances = np.cumsum((visits > 0) / np.maximum(visits, 1) ** 2)
+        chances = np.cumsum((visits > 0) / np.maximum(visits, 1) ** 4)
         grid, cell = divmod(int(chances.searchsorted(self._rng.random() * chances[-1], side="right")), BINS**2)
         row = self._best(np.flatnonzero(grids[grid] == cell))
         self._visits[row] += 1  # Otherwise a cell that is merely hard to hit would get every draw.
         return self.nodes[row]
 
     def shrink(self) -> None:
-        """Forget the half of the states that lie in common cells of many grids. Each leaves its visits to a neighbour."""
+        """Forget half of the states, mostly those in common cells. Each leaves its visits to a neighbour."""
         size = len(self.nodes)
         grids, visits = [self._cells() for _ in range(GRIDS**2)], self._visits[:size]
         rarity = sum(1 / np.bincount(cells)[cells] for cells in grids)
@@ -182,7 +184,7 @@ class Places:
         """
         if (place := self._first_open()) is not None:
             return place
-        if self._side is None and self._places and self._rng.random() < SIDE_CHANCE:
+        if self._side is None and self._places and self._rng.random() < 0.5:
             self._side, self._side_steps = Places(self._rng, self._cell), SIDE_STEPS
             self._side.add(self.draw())
         self._side_steps -= 1
@@ -192,11 +194,11 @@ class Places:
 
     def _first_open(self) -> Place | None:
         while self._open:
-            commonness, *rest, place = self._open[0]
+            commonness, depth, order, place = self._open[0]
             if place.untried == []:
                 heapq.heappop(self._open)
             elif (now := self._commonness(place)) > commonness:
-                heapq.heapreplace(self._open, (now, *rest, place))  # type: ignore[arg-type]
+                heapq.heapreplace(self._open, (now, depth, order, place))
             else:
                 return place
         return None
@@ -211,8 +213,8 @@ class Places:
     def shrink(self) -> None:
         """Forget half of the cells: the exhausted ones first, and then those whose traits are all common."""
         ranked = sorted(self._places, key=lambda place: (place.untried == [], self._commonness(place)))
-        self._places, kept = ranked[: len(ranked) // 2], set(ranked[: len(ranked) // 2])
-        self._side = None
+        self._places, self._side = ranked[: len(ranked) // 2], None
+        kept = set(self._places)
         self._by_name = {name: place for name, place in self._by_name.items() if place in kept}
         self._open = sorted(entry for entry in self._open if entry[-1] in kept)
 

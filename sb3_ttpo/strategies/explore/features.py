@@ -10,7 +10,7 @@ from sb3_ttpo.observations import Observations, map_arrays
 IMAGE_SIZE = 3000  # A larger array of bytes with two or three axes is a picture.
 IMAGE_BLOCKS = 10  # along each side
 MAX_WHOLE_RANGE = 64
-SAMPLE = 4096
+SAMPLE = 4096  # states, or fewer if they are wide
 ALIKE = 0.2  # Starts are alike if no feature differs by more than this share of its whole range.
 
 
@@ -25,13 +25,13 @@ def _flat(rows: np.ndarray) -> np.ndarray:
 
 
 def feature_rows(observations: Observations) -> np.ndarray:
-    """``[step, feature]``. A picture becomes the brightness of coarse blocks, and a goal env adds the way to its goal."""
+    """``[step, feature]``. A picture becomes the brightness of coarse blocks. A goal env adds the way to its goal."""
     if not isinstance(observations, dict):
         return _flat(observations)
     parts = {key: _flat(observations[key]) for key in sorted(observations)}
-    achieved, desired = parts.get("achieved_goal"), parts.get("desired_goal")
-    has_goal = achieved is not None and desired is not None and achieved.shape == desired.shape
-    return np.hstack([*parts.values(), *([np.subtract(achieved, desired)] if has_goal else [])])  # type: ignore[arg-type]
+    if {"achieved_goal", "desired_goal"} <= set(parts) and parts["achieved_goal"].shape == parts["desired_goal"].shape:
+        return np.hstack([*parts.values(), parts["achieved_goal"] - parts["desired_goal"]])
+    return np.hstack(list(parts.values()))
 
 
 def features_of(observation: Observations) -> np.ndarray:
@@ -47,6 +47,7 @@ class Survey:
         self._is_discrete_space = not any(isinstance(part, spaces.Box) for part in parts)
         self.sample: list[np.ndarray] = []
         """States of the first ordinary episodes."""
+        self.ordinary_steps = 0
         self._low, self._high, self._is_whole = np.array(np.inf), np.array(-np.inf), True
         self._starts: deque[np.ndarray] = deque(maxlen=10)
 
@@ -54,9 +55,10 @@ class Survey:
         self._low, self._high = np.minimum(self._low, rows.min(axis=0)), np.maximum(self._high, rows.max(axis=0))
         if is_start:
             self._starts.append(rows[0].copy())
-        if is_ordinary and len(self.sample) < SAMPLE:
+        self.ordinary_steps += len(rows) * is_ordinary
+        if is_ordinary and len(self.sample) * max(1, rows.shape[1] / 256) < SAMPLE:
             self._is_whole = self._is_whole and bool((rows == rows.round()).all())
-            self.sample += list(rows)
+            self.sample += list(rows[::4].copy())
 
     @property
     def ranges(self) -> np.ndarray:

@@ -30,8 +30,13 @@ class Memory:
         self._max_states, self._max_bytes = max_states, max_bytes
         self.states = self.size = 0
 
+    def take_state(self) -> bool:
+        """Count one more, if there is room for it."""
+        self.states += (has_room := self.states < self._max_states)
+        return has_room
+
     @property
-    def is_over(self) -> bool:
+    def is_full(self) -> bool:
         return self.states >= self._max_states or self.size > self._max_bytes
 
     def make_room(
@@ -52,7 +57,7 @@ class Memory:
             if not has_too_many and self.size <= FULL * self._max_bytes:
                 return True
             paths_take_more = len(practised) > len(explored) if has_too_many else path_bytes > size
-            if len(paths) > 1 and (paths_take_more or not explored):
+            if paths and (not explored or (paths_take_more and len(paths) > 1)):
                 paths.shrink()
             elif explored:
                 for archive in archives:

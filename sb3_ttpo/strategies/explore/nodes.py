@@ -62,6 +62,10 @@ class Node:
             nodes.append(nodes[-1].parent)
         return nodes[::-1]
 
+    def rewards(self) -> np.ndarray:
+        """Of the way here."""
+        return np.concatenate([node.steps.rewards for node in self.lineage() if node.steps is not None])
+
     def way_here(self) -> Steps:
         return Steps.joined([node.steps for node in self.lineage() if node.steps is not None])
 

@@ -14,7 +14,6 @@ from ttpo_core.discounting import discounted_sums
 MAX_PATHS = 1000
 MAX_PRACTISED = 20
 HOLD = 100  # the horizon, in steps, over which a reward that can be held is judged
-APPROACH = 200
 
 
 def _steps_that_lead_on(steps: Steps) -> np.ndarray:
@@ -84,10 +83,13 @@ class Paths:
         self.by_root: dict[object, Path] = {}
         self.ahead: list[Path] = []
         """Those that clearly beat the policy. The others wait, in case it falls back."""
+        self.level: list[Path] = []
+        """The latest of those that are at least as good as the policy."""
         self.can_hold = False
-        """Whether a reward has come at step after step, as for balancing, rather than once."""
+        """Whether their reward comes at step after step, as for balancing, rather than once."""
         self.lead = 1.0
         """How far they are ahead, as a share of all that they gain."""
+        self._practised: list[Path] = []
         self._returns, self._bar = returns, -np.inf
 
     def __len__(self) -> int:
@@ -117,11 +119,7 @@ class Paths:
         :param is_given: a demonstration need only beat the policy, even if it gains nothing over doing nothing
         """
         root, *_ = lineage = leaf.lineage()
-        rewards = np.concatenate([node.steps.rewards for node in lineage if node.steps is not None])
-        if not self.can_hold and np.convolve(self._returns.gains(rewards) > 0, np.ones(2)).max() == 2:
-            self.can_hold = True
-            self.review()
-        (score, goal), old = self.judge(rewards, is_finished), self.by_root.get(root)
+        (score, goal), old = self.judge(leaf.rewards(), is_finished), self.by_root.get(root)
         if score <= (self._bar if is_given else max(self._bar, self._idle_score)):
             return False
         if old is not None and (round(score - old.score, 9), old.goal) <= (0, goal):
@@ -132,12 +130,12 @@ class Paths:
             path.reach, old.starts = old.reach, []
             del self.by_root[root]
         self.by_root[root if starts else object()] = path
-        self.ahead = [each for each in self.ahead if each is not old] + [path]
+        self._set_ahead([*(each for each in self.ahead if each is not old), path])
         return True
 
     def has_matched(self, path: Path, start: Node, leaf: Node, is_finished: bool) -> bool:
         """Whether a practice gained at least half of what its path gains from the same state."""
-        rewards = np.concatenate([node.steps.rewards for node in leaf.lineage() if node.steps is not None])
+        rewards = leaf.rewards()
         if self.can_hold:
             return self.judge(rewards[start.depth :], is_finished)[0] >= path.score / 2
         at_start = self.judge(rewards[: start.depth], is_finished=False)[0]
@@ -146,33 +144,40 @@ class Paths:
     def review(self) -> None:
         """Drop the oldest paths beyond the limits, and see which of the others are still ahead of the policy."""
         self.by_root = dict(list(self.by_root.items())[-MAX_PATHS:])
-        for path in (paths := list(self.by_root.values())):
+        paths = list(self.by_root.values())
+        paid = np.concatenate([[0], *(self._returns.gains(path.steps.rewards) for path in paths[-MAX_PRACTISED:])]) > 0
+        self.can_hold = bool(np.sum(paid[1:] & paid[:-1]) > paid.sum() / 3)
+        for path in paths:
             path.score, path.goal = self.judge(path.steps.rewards, path.is_finished)
         episodes, idle = self._returns.episodes, self._idle_score
         usual = float(np.mean([self.judge(each.rewards, True)[0] for each in episodes])) if episodes else idle
         best = max([usual, *(path.score for path in paths)])
         worth = best - min(idle, usual)
-        self._bar = max(usual + CLEAR_SHARE * worth, best - worth / 2) + 1e-9
-        self.ahead = [path for path in paths if path.score > self._bar]
+        self._bar = usual + CLEAR_SHARE * worth + 1e-9
+        self._set_ahead([path for path in paths if path.score > max(self._bar, best - worth / 2)])
+        self.level = [path for path in paths if path.score >= usual - CLEAR_SHARE**2 * worth][-MAX_PRACTISED:]
         self.lead = (best - usual) / worth if self.ahead else 0.0
         self.stop_practising(sorted(self.with_states(), key=lambda path: path.score * self.can_hold)[:-MAX_PRACTISED])
 
-    def practised(self, env: int | None = None) -> list[Path]:
-        return [path for path in self.ahead if path.starts and env in (None, path.env)]
+    def _set_ahead(self, paths: list[Path]) -> None:
+        self.ahead, self._practised = paths, [path for path in paths if path.starts]
 
-    def examples(self, task: Task, weight: float) -> Examples | None:
-        """Steps of the paths that are ahead."""
+    def practised(self, env: int | None = None) -> list[Path]:
+        return [path for path in self._practised if path.starts and env in (None, path.env)]
+
+    def examples(self, paths: list[Path], task: Task, weight: float) -> Examples | None:
+        """Steps of some paths. For a reward that is held, only those around the goal, at half weight."""
         pieces, count = [], 0
-        for path in (self.ahead[index] for index in task.rng.permutation(len(self.ahead))):
+        for path in (paths[index] for index in task.rng.permutation(len(paths))):
             returns = discounted_sums(task.scale_rewards(path.steps.rewards).astype(float), task.gamma)
             rows = path.imitated_steps
             if self.can_hold:  # The critic learns shaped rewards there, so its values can't rule a step out.
                 returns[:] = np.inf
-                rows = rows[(rows >= path.goal - APPROACH) & (rows < path.goal + HOLD // 4)]
+                rows = rows[(rows >= path.goal - 2 * HOLD) & (rows < path.goal + HOLD // 4)]
             pieces.append(path.steps._replace(rewards=returns).at(rows))
             if (count := count + len(rows)) >= min(RECENT_STEPS, 2 * task.n_steps * task.n_envs):
                 break
-        return Examples(*Steps.joined(pieces), weight=weight) if count else None
+        return Examples(*Steps.joined(pieces), weight=weight / (1 + self.can_hold)) if count else None
 
     def goal_states(self) -> np.ndarray:
         """The features of states in which the best paths hold the reward."""
@@ -180,7 +185,7 @@ class Paths:
         for path in sorted(self.by_root.values(), key=lambda path: path.score)[-MAX_PRACTISED:]:
             # A step is paid for the state that it leads to.
             rows = path.goal + 1 + np.flatnonzero(self._returns.gains(path.steps.rewards[path.goal : -1][:HOLD]))
-            pieces.append(path.steps.at(rows))
+            pieces.append(path.steps.at(np.resize(rows, HOLD) if len(rows) else rows))  # Each path counts alike.
         steps = Steps.joined(pieces)
         return feature_rows(steps.inputs) if len(steps.rewards) else np.empty((0, 0))
 
@@ -197,7 +202,8 @@ class Paths:
         """Forget the worse half."""
         kept = set(sorted(self.by_root.values(), key=lambda path: path.score)[(len(self) + 1) // 2 :])
         self.by_root = {root: path for root, path in self.by_root.items() if path in kept}
-        self.ahead = [path for path in self.ahead if path in kept]
+        self.level = [path for path in self.level if path in kept]
+        self._set_ahead([path for path in self.ahead if path in kept])
 
     def state_dict(self) -> list[dict[str, Any]]:
         return [path.state_dict() for path in self.by_root.values()]

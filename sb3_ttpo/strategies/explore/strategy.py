@@ -25,12 +25,13 @@ from ttpo_core.checks import check_count, check_flag, is_number_in
 
 TRUNK_STEPS = 256  # at a time, so that search need not wait for the end of a long episode
 REVIEW_STEPS = 1024  # between two reviews of the paths and the shares
-HELD = 0.75  # A policy that holds the reward for this share of its steps needs no shaping.
+HELD = 0.9  # A policy that holds the reward for this share of its steps needs no shaping.
 # Unless every episode has the very same start, a policy that follows the paths closely can't mend a mistake. Among
 # countable states it then walks in circles, so there some examples get a random action, and imitation can be stronger.
 LOOSE_WEIGHT, COUNTABLE_WEIGHT, RANDOM_SHARE = 0.12, 0.4, 0.1
-MORE = 0.2
-PRACTICE, VARIED, IMIT_NEED, DROUGHT, SCARCITY = 0.5, 10, 0.5, (500, 4000), (100, 500)
+# How many steps of failed episodes there are for each success, where the need of search begins and where it is full:
+SCARCITY = (100, 500)  # of search that is trained on
+DROUGHT = (500, 4000)  # of exploring with random actions
 _SETTINGS = ("demonstrations", "share", "steps", "practise", "imitation", "shaping", "max_states", "max_megabytes")
 
 
@@ -101,7 +102,8 @@ class Explore(Strategy):
         self._trees: Any = None  # A `Trees`, once a rollout has shown the env's spaces.
         self._shaping = Shaping()
         self._memory = Memory(self.max_states, self.max_megabytes * 2**20)
-        self._need, self._drought, self._unreviewed = 1.0, 1.0, REVIEW_STEPS
+        self._need = self._drought = self._promise = 1.0
+        self._unreviewed = REVIEW_STEPS
         self._owed: dict[str, float] = defaultdict(float)
         self._branches: dict[int, Run] = {}
         self._trunks: dict[int, Run] = {}
@@ -126,19 +128,25 @@ class Explore(Strategy):
         self._review()
         return max(self._need, self._shaping_need())
 
+    @property
+    def _is_puzzle(self) -> bool:
+        """Whether each episode poses a new task, so that a path found in one is no way to the reward in the next."""
+        return self._trees.starts_vary and not self.paths.can_hold
+
     def _review(self) -> None:
         returns, paths = self.returns, self.paths
         returns.review()
         paths.review()
         self._unreviewed, self._trees.starts_vary = 0, self._survey.starts_differ()
         self._drought = float(np.interp(wait := returns.wait, DROUGHT, (0, 1)))
+        self._promise = self._trees.promise(is_way_known=bool(paths) and not self._is_puzzle)
         if not paths:
-            self._need, self._drought = 1.0 if self._is_asked_for else self._drought, 1.0
+            self._need, self._drought = (1.0 if self._is_asked_for else self._drought) * (self._promise > 0), 1.0
             return
         self._need = float(np.interp(paths.lead, (CLEAR_SHARE, 0.5), (0, 1)))
         # A path shows what the policy could do only if neither luck nor an easy start has made it. Failing that, search
         # makes way once ordinary episodes succeed often enough to learn from.
-        if not returns.is_deterministic or (self._trees.starts_vary and not paths.can_hold):
+        if not returns.is_deterministic or self._is_puzzle:
             self._need = min(self._need, float(np.interp(wait, SCARCITY, (0, 1))))
 
     def _shaping_need(self) -> float:
@@ -149,12 +157,15 @@ class Explore(Strategy):
 
     def _shares(self, env: int) -> dict[str, float]:
         """Of an env's steps. Exploring takes actions of its own only while ordinary episodes find nothing."""
-        search, drought = self.share * self._need, self._drought
+        search = self.share * self._need
         difficulty = sum(path.difficulty for path in self.paths.practised(env)) if self.practise else 0.0
-        # Where starts vary, a few paths get only a little practice: the policy would just learn them by heart.
-        practice = search * PRACTICE * min(1.0, difficulty / (VARIED if self._trees.starts_vary else 1))
-        exploring = (search - practice) * self._trees.promise * (MORE if self.paths.can_hold else 1)
-        random = exploring * drought
+        # A few puzzles get only a little practice: the policy would just learn them by heart.
+        practice = search / 2 * min(1.0, difficulty / (10 if self._is_puzzle else 1))
+        # Holding a reward is learned from whole episodes, so where one tree has shown the way, those get the steps.
+        exploring = (
+            (search - practice) * self._promise / (5 if self.paths.can_hold and not self._trees.starts_vary else 1)
+        )
+        random = exploring * self._drought
         return {"trunk": 1 - exploring - practice, "random": random, "policy": exploring - random, "practice": practice}
 
     # Starting runs.
@@ -182,25 +193,27 @@ class Explore(Strategy):
         return Restart(run.tip.checkpoint or NewEpisode(run.tip.seed), run.steps_left, run.act, new_tree=True)
 
     def _next_run(self, env: int) -> Run | None:
-        if not self._survey.sample:  # Nothing can be judged before some ordinary steps.
-            return None
         if self._unplayed:
-            seed, actions = self.demonstrations[number := self._unplayed.pop(0)]
+            seed, actions = self.demonstrations[number := self._unplayed[0]]
+            if not self.returns.episodes and self.returns.longest < 2 * len(actions):
+                return None  # There is nothing yet to compare it with.
+            del self._unplayed[0]
             act = self._actors.replaying(actions)
             return Run("random", Node(seed=seed), len(actions), act, saves_every=1, demonstration=number)
         kind = max((kind for kind, share in self._shares(env).items() if share), key=self._owed.__getitem__)
-        if kind == "trunk" or len(self._survey.sample) < TRUNK_STEPS or not self._task.can_save(env):
+        if kind == "trunk" or self._survey.ordinary_steps < TRUNK_STEPS or not self._task.can_save(env):
             return None
         if kind == "practice":
             paths = self.paths.practised(env)
             chances = np.cumsum([path.difficulty for path in paths])
             path = paths[chances.searchsorted(self._task.rng.random() * chances[-1])]
-            return Run(kind, *path.draw_start(self._task.rng), path=path)
-        if (path := self._path_to_replay(env)) is not None and not self._trees.starts_vary:
-            return Run(kind, Node(), len(path), self._actors.replaying(path.steps.actions), saves_every=1)
+            start, steps = path.draw_start(self._task.rng)
+            return Run(kind, start, steps, path=path)
+        if (known := self._path_to_replay(env)) is not None and not self._trees.starts_vary:
+            return Run("random", Node(), len(known), self._actors.replaying(known.steps.actions), saves_every=1)
         return self._trees.next_run(env, kind)
 
-    def _path_to_replay(self, env: int) -> Any:
+    def _path_to_replay(self, env: int) -> Path | None:
         """A path from another env or a saved model has no states here. If starts are alike, its actions give some."""
         path, self._old_path = self._old_path, None
         if path is None and self.paths.ahead and env not in self._have_replayed and not self.paths.practised(env):
@@ -218,50 +231,47 @@ class Explore(Strategy):
                 may_save = self.practise and self._need > 0 and self._task.can_save(env)
                 self._trunks[env] = Run("trunk", Node(), saves_every=SAVE_EVERY * may_save)
             if (run := self._branches.get(env) or self._trunks.get(env)) is not None:
-                wanted[env] = run.arrive(step, env)
-                self._memory.states += wanted[env]
+                wanted[env] = run.arrive(step, env) and self._memory.take_state()
         return wanted
 
     def observe(self, segment: Segment) -> None:
         env, is_trunk = segment.env, segment.restart is None
         runs = self._trunks if is_trunk else self._branches
         run = runs.pop(env, None)
-        self._timestep += len(segment)
-        self._unreviewed += len(segment)
-        for kind, share in self._shares(env).items():
-            self._owed[kind] = min(self._owed[kind] + share * len(segment), REVIEW_STEPS)
-        self._owed["trunk" if run is None else run.kind] -= len(segment)
-        if run is None or run.act is None:
-            self._trained.append(segment)
-        if is_trunk or len(segment) > 1:
-            self._survey.add(feature_rows(segment.inputs), segment.starts_episode, is_trunk)
-        if is_trunk:
-            self.returns.observe(segment)
-        if self._unreviewed >= REVIEW_STEPS:
+        self._count(segment, run)
+        if is_review := self._unreviewed >= REVIEW_STEPS:
             self._review()
-            self._memory.states += self.max_states * (self._task.memory_share() > FULL)
-
-        if run is not None and run.tip.depth < MAX_EPISODE * (1 if is_trunk else math.inf):
+        if run is not None:
             run.close(segment)
             run.has_succeeded |= self.returns.succeeds(segment, run.tip.depth)
             self._memory.size += Steps.of(segment).nbytes
             self._memory.states += run.tip.checkpoint is not None
-            if run.archive is not None:
-                self._trees.note_steps(env, len(segment))
-            if segment.ending == "paused" and (is_trunk or run.steps_left):
+            if segment.ending == "paused" and (run.tip.depth < MAX_EPISODE if is_trunk else run.steps_left):
                 runs[env] = run
             else:
                 self._judge(run, segment)
-        if self._memory.is_over:
-            self._make_room()
+        if self._memory.is_full or (is_review and self._task.memory_share() > FULL):
+            archives = [tree.archive for tree in self._trees.by_env.values()]
+            running = [each.tip for each in (*self._trunks.values(), *self._branches.values())]
+            if not self._memory.make_room(archives, self.paths, running, self._task.memory_share):
+                self._trunks.clear()
 
-    def _make_room(self) -> None:
-        archives = [tree.archive for tree in self._trees.by_env.values()]
-        running = [run.tip for run in (*self._trunks.values(), *self._branches.values())]
-        if not self._memory.make_room(archives, self.paths, running, self._task.memory_share):
-            for run in self._trunks.values():
-                run.tip = Node(depth=MAX_EPISODE)
-                run.saves_every = 0
+    def _count(self, segment: Segment, run: Run | None) -> None:
+        env, steps, restart = segment.env, len(segment), segment.restart
+        self._timestep += steps
+        self._unreviewed += steps
+        for kind, share in self._shares(env).items():
+            self._owed[kind] = min(self._owed[kind] + share * steps, REVIEW_STEPS)
+        self._owed["trunk" if run is None else run.kind] -= steps
+        if restart is None or restart.act is None:
+            self._trained.append(segment)
+        is_start = segment.starts_episode or (restart is not None and isinstance(restart.at, NewEpisode))
+        if restart is None or is_start or steps > 1:
+            self._survey.add(feature_rows(segment.inputs), is_start, is_ordinary=restart is None)
+        if restart is None:
+            self.returns.observe(segment)
+        elif run is not None and run.archive is not None:
+            self._trees.note_steps(env, steps)
 
     def _judge(self, run: Run, last_segment: Segment) -> None:
         leaf, is_finished, is_given = run.tip, last_segment.ending != "paused", run.demonstration is not None
@@ -292,19 +302,21 @@ class Explore(Strategy):
         if self._practice_results and (practised := self.paths.practised()):
             figures["practice_reach"] = float(np.mean([min(1, path.reach / max(path.goal, 1)) for path in practised]))
             figures["practice_success"] = float(np.mean(self._practice_results))
-        return Report(figures, imitate=self._examples(), bonuses=self._shaped(shaping * self.shaping))
+        return Report(figures, imitate=self.examples(), bonuses=self._shaped(shaping * self.shaping))
 
-    def _examples(self) -> Examples | None:
-        task = self._task
+    def examples(self) -> Examples | None:
+        """What the next update should imitate."""
+        task, paths = self._task, self.paths
         # On a noisy env, a path's return owes much to luck, and its actions may be no better than any others.
         if not (self.imitation and task.check.deterministic):
             return None
         if not self._survey.starts_differ(tolerance=0):
-            return self.paths.examples(task, self.imitation)
+            # Once every episode earns the same, PPO's advantages are noise, and would soon lose a narrow way again.
+            return paths.examples(paths.ahead or paths.level, task, self.imitation)
         may_circle = self._survey.is_countable() and not isinstance(task.action_space, spaces.Box)
-        strength = min(1.0, self._need / IMIT_NEED)
+        strength = min(1.0, 2 * self._need)
         weight = self.imitation * (COUNTABLE_WEIGHT if may_circle else LOOSE_WEIGHT) * strength
-        if (examples := self.paths.examples(task, weight) if weight else None) is not None and may_circle:
+        if (examples := paths.examples(paths.ahead, task, weight) if weight else None) is not None and may_circle:
             masks = examples.action_masks
             for row in np.flatnonzero(task.rng.random(len(examples.actions)) < RANDOM_SHARE):
                 examples.actions[row] = self._actors.random(None if masks is None else masks[row])
