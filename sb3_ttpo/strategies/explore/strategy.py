@@ -32,6 +32,7 @@ LOOSE_WEIGHT, COUNTABLE_WEIGHT, RANDOM_SHARE = 0.12, 0.4, 0.1
 # How many steps of failed episodes there are for each success, where the need of search begins and where it is full:
 SCARCITY = (100, 500)  # of search that is trained on
 DROUGHT = (500, 4000)  # of exploring with random actions
+KNOWN_WAY = 0.25  # Once a way is known, at most this share of exploring is by random actions, which teach nothing.
 _SETTINGS = ("demonstrations", "share", "steps", "practise", "imitation", "shaping", "max_states", "max_megabytes")
 
 
@@ -143,6 +144,7 @@ class Explore(Strategy):
         if not paths:
             self._need, self._drought = (1.0 if self._is_asked_for else self._drought) * (self._promise > 0), 1.0
             return
+        self._drought *= 1 if self._is_puzzle else KNOWN_WAY
         self._need = float(np.interp(paths.lead, (CLEAR_SHARE, 0.5), (0, 1)))
         # A path shows what the policy could do only if neither luck nor an easy start has made it. Failing that, search
         # makes way once ordinary episodes succeed often enough to learn from.
