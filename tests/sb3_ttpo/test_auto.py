@@ -123,7 +123,8 @@ def test_it_stops_exploring_once_the_policy_has_learned_and_starts_again_if_that
     assert [name for name, _ in groupby(row["search/strategy"] for row in rows)] == ["paper", "explore", "paper"]
     assert evaluate_policy(model, make_vec_env(Lock), 20, deterministic=False)[0] >= 0.9
     model.policy.load_state_dict(untrained)
-    assert model.learn(2048).active_search == "explore"
+    model.lr_schedule = lambda _: 0.0  # Or imitation would bring the way back first.
+    assert model.learn(4096, reset_num_timesteps=False).active_search == "explore"
 
 
 @pytest.mark.slow

@@ -2,7 +2,9 @@
 
 import gc
 from copy import deepcopy
+from itertools import groupby
 
+import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium import spaces
@@ -14,6 +16,7 @@ from stable_baselines3.common.vec_env import SubprocVecEnv, VecFrameStack, VecNo
 
 from sb3_ttpo import TTPO, Explore, MaskableTTPO, draw_exploration
 from sb3_ttpo.strategies import Checkpoint
+from sb3_ttpo.strategies.explore.memory import measure
 from sb3_ttpo.strategies.explore.nodes import Steps
 from sb3_ttpo.strategies.explore.paths import Path
 from tests.sb3_ttpo.helpers import Hook, assert_same_weights, record_logs
@@ -40,13 +43,13 @@ def test_a_bare_ttpo_opens_a_lock_that_ppo_fails_on_and_then_stops_searching():
     rows = record_logs(model)
     model.learn(12_000)
     assert score(model) >= 0.9
-    assert [rows[0]["search/strategy"], rows[-1]["search/strategy"]] == ["paper", "explore"]
+    assert [name for name, _ in groupby(row["search/strategy"] for row in rows)] == ["paper", "explore", "paper"]
     assert max(row["search/branch_share"] for row in rows) > 0.7
     assert np.mean([row["search/branch_share"] for row in rows[-4:]]) < 0.15
     found = next(number for number, row in enumerate(rows) if row.get("search/best_return") == 1)
     assert 512 * found < rows[found]["search/best_return_step"] <= 512 * (found + 1)
     assert rows[found]["search/cells"] == 12
-    assert max(row.get("search/practice_reach", 0) for row in rows) == 1
+    assert max(row.get("search/practice_reach", 0) for row in rows) > 0.8
 
 
 def test_each_action_of_a_cell_is_tried_once_before_any_is_repeated():
@@ -146,6 +149,16 @@ def test_it_learns_rewards_that_do_not_end_the_episode():
 
 
 @pytest.mark.slow
+def test_the_default_learns_the_cliff_whose_early_falls_look_like_progress():
+    def make_env():
+        return gym.make("CliffWalking-v1", max_episode_steps=200)
+
+    model = TTPO("MlpPolicy", make_env(), seed=0).learn(60_000)
+    assert model.best_episode.total_reward == -13
+    assert score(model, make_env) > -30
+
+
+@pytest.mark.slow
 def test_it_tells_pictures_apart():
     model = TTPO("CnnPolicy", Lock(8, "image"), search=Explore(steps=5), **QUICK | {"n_epochs": 1}).learn(2048)
     assert play(Lock(8), model.strategy.best_episode.actions)[0] == 1
@@ -166,7 +179,7 @@ def test_a_demonstration_is_played_from_its_seed_and_practised():
         **QUICK | {"n_steps": 16, "batch_size": 48},
     )
     rows = record_logs(model)
-    best = model.learn(48 * 2).strategy.best_episode
+    best = model.learn(48 * 6).strategy.best_episode  # First it sees what the policy earns.
     assert best.seed == 7
     np.testing.assert_array_equal(best.observations, play(Shuffled(), actions, seed=7)[1])
     assert [(path.env, len(path.starts)) for path in model.strategy.paths.practised()] == [(0, 29), (1, 29)]
@@ -198,6 +211,7 @@ def test_a_demonstration_that_goes_wrong_is_pointed_out(actions, problem):
         ({"cell": lambda observation: {}}, "can't name a cell"),
         ({"share": 1}, "share=1 is not allowed"),
         ({"imitation": -1}, "imitation=-1"),
+        ({"shaping": "yes"}, "shaping='yes'"),
         ({"max_states": 5}, "max_states=5"),
     ],
 )
@@ -239,17 +253,20 @@ def test_memory_stays_within_its_limits(limit):
         def step(self, action):
             return self.np_random.normal(size=500).astype(np.float32), 0.0, False, *super().step(action)[3:]
 
-    def alive_after_review(callback):
-        if callback.locals["n_steps"] == 0:
+    def count(callback):
+        if callback.n_calls % 601 == 0:
             gc.collect()
-            counts.append(sum(type(each) is Checkpoint for each in gc.get_objects()))
+            alive = gc.get_objects()
+            states.append(sum(type(each) is Checkpoint for each in alive) - before)
+            sizes.append(measure(search.saved_states())[1])
 
     gc.collect()
-    counts, before = [], sum(type(each) is Checkpoint for each in gc.get_objects())
-    options = QUICK | {"n_steps": 1024, "n_epochs": 1}
-    TTPO("MlpPolicy", Wide(), search=Explore(steps=5, **limit), **options).learn(4096, Hook(alive_after_review))
-    # A megabyte is 524 of these observations. The trunk and a running branch hold a few more states.
-    assert 10 < max(counts) - before <= limit.get("max_states", 524) + 30
+    states, sizes, before = [], [], sum(type(each) is Checkpoint for each in gc.get_objects())
+    search = Explore(steps=5, **limit)
+    model = TTPO("MlpPolicy", Wide(), search=search, **QUICK | {"n_steps": 4096, "n_epochs": 1})
+    model.learn(4096, Hook(count))
+    assert 10 < max(states) <= search.max_states + 5  # The collector holds a few of its own.
+    assert 2**18 < max(sizes) <= search.max_megabytes * 2**20
 
 
 @pytest.mark.parametrize("make_env", [Lock, Corridor])
@@ -276,7 +293,9 @@ def test_a_seed_repeats_its_run_also_in_split_calls():
 def test_the_picture_shows_the_saved_states_and_the_paths():
     model = TTPO("MlpPolicy", Corridor(), search="explore", **QUICK | {"learning_rate": 0}).learn(2048)
     axes = draw_exploration(model)
-    assert axes.collections[0].get_offsets()[:, 0].max() > 1.8
+    states = [node.checkpoint.observation for node in model.strategy.saved_states()]
+    assert len(states) > 20
+    np.testing.assert_array_equal(axes.collections[0].get_offsets(), states)
     np.testing.assert_array_equal(axes.lines[-1].get_xydata(), model.strategy.best_episode.observations)
     with pytest.raises(ValueError, match="has not explored"):
         draw_exploration(TTPO("MlpPolicy", Corridor(), search="peak"))

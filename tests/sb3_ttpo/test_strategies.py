@@ -5,6 +5,8 @@ from itertools import cycle
 
 import numpy as np
 import pytest
+from gymnasium.wrappers import TransformReward
+from stable_baselines3 import PPO
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import SubprocVecEnv, VecNormalize
 
@@ -66,6 +68,25 @@ def test_a_state_lasts_across_rollouts_and_learn_calls_and_then_roots_new_trees(
         assert_real_transitions(tree)
     assert (rows[-1]["search/saved"], rows[-1]["search/branches"]) == (2, len(restarts))
     assert {episode["l"] for episode in model.ep_info_buffer} == {7}
+
+
+def test_bonuses_teach_as_rewards_would_but_show_nowhere_else():
+    class Generous(Strategy):
+        def begin_rollout(self, task):
+            self.segments = []
+
+        def observe(self, segment):
+            self.segments.append(segment)
+
+        def end_rollout(self):
+            return Report(bonuses=[(each, 2 * each.rewards + 1) for each in self.segments])
+
+    model = TTPO("MlpPolicy", make_vec_env(LedgerEnv, 2), search=Generous(), **SMALL)
+    buffers = collect(model, 2)
+    paid = make_vec_env(lambda: TransformReward(LedgerEnv(), lambda reward: 3 * reward + 1), 2)
+    assert_same_weights(model, PPO("MlpPolicy", paid, **SMALL).learn(model.num_timesteps))
+    ending = buffers[-1].episode_starts[1:].astype(bool)  # There, a time limit adds its bootstrap.
+    np.testing.assert_array_equal(buffers[-1].rewards[:-1][~ending], buffers[-1].actions[:-1, :, 0][~ending] - 1)
 
 
 @pytest.mark.parametrize("fast_mlp", [True, False])

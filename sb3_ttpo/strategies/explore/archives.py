@@ -182,17 +182,17 @@ class Places:
         A state may look like one that it is not. So once every action is tried, walks take turns with searches around
         one state as if no place were known.
         """
-        if (place := self._first_open()) is not None:
+        if (place := self.first_open()) is not None:
             return place
         if self._side is None and self._places and self._rng.random() < 0.5:
             self._side, self._side_steps = Places(self._rng, self._cell), SIDE_STEPS
             self._side.add(self.draw())
         self._side_steps -= 1
-        if self._side is None or self._side_steps < 0 or (place := self._side._first_open()) is None:
+        if self._side is None or self._side_steps < 0 or (place := self._side.first_open()) is None:
             self._side = None
         return place
 
-    def _first_open(self) -> Place | None:
+    def first_open(self) -> Place | None:
         while self._open:
             commonness, depth, order, place = self._open[0]
             if place.untried == []:

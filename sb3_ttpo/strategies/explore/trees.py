@@ -69,7 +69,8 @@ class Trees:
             return Run(kind, place.node, 1, self._actors.untried(place), archive, saves_every=0)
         start, steps = (archive.draw(), int(self._rng.integers(self._steps)) + 1) if archive else (Node(), 1)
         act = self._actors.holding() if is_random else None
-        return Run(kind, start, steps, act, archive, saves_every=SAVE_EVERY * isinstance(archive, Points))
+        saves_every = min(SAVE_EVERY, self._steps) if isinstance(archive, Points) else 0
+        return Run(kind, start, steps, act, archive, saves_every=saves_every)
 
     def _should_move_on(self, tree: Tree) -> bool:
         """Where episodes start alike, one tree serves while it grows. Where they don't, another start may be easier."""

@@ -13,6 +13,7 @@ from gymnasium.envs.registration import load_env_creator
 from stable_baselines3.common.env_util import make_atari_env, make_vec_env
 from stable_baselines3.common.vec_env import VecFrameStack, VecTransposeImage
 
+from benchmarks.control.sparse_envs import make_robot
 from sb3_ttpo.sim.restorer import layers_of
 from sb3_ttpo.snapshots import SnapshotError, SnapshotWrapper, VecSnapshot, check_snapshots
 
@@ -51,6 +52,17 @@ def test_toy_text(name, kwargs, deterministic):
     env_id = max(key for key, spec in gym.registry.items() if spec.name == name and spec.namespace is None)
     report, _ = assert_detours_change_nothing(partial(gym.make, env_id, max_episode_steps=17, **kwargs))
     assert report.deterministic == deterministic
+
+
+@pytest.mark.parametrize("task", ["cartpole-swingup_sparse", slow("finger-turn_hard"), slow("hopper-stand")])
+def test_dm_control_is_exact_through_shimmy_without_copies_of_its_contacts(task, monkeypatch):
+    _, env = assert_detours_change_nothing(partial(make_robot, f"dm_control/{task}-v0"), steps=80)
+    assert env.check().deterministic
+    copies = []
+    monkeypatch.setattr(mujoco.MjData, "__copy__", copies.append)
+    env.step(env.action_space.sample())
+    env.restore(env.save())
+    assert not copies
 
 
 class RandomizedCheetah(HalfCheetahEnv):
