@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Sequence
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -266,7 +267,8 @@ class Explore(Strategy):
             self._owed[kind] = min(self._owed[kind] + share * steps, REVIEW_STEPS)
         self._owed["trunk" if run is None else run.kind] -= steps
         if restart is None or restart.act is None:
-            self._trained.append(segment)
+            self._trained.append(kept := copy(segment))  # It must hold no state that the limits would drop.
+            kept.checkpoints, kept.restart = {}, restart and Restart(NewEpisode())
         is_start = segment.starts_episode or (restart is not None and isinstance(restart.at, NewEpisode))
         if restart is None or is_start or steps > 1:
             self._survey.add(feature_rows(segment.inputs), is_start, is_ordinary=restart is None)
