@@ -10,7 +10,7 @@ from benchmarks.markdown import table
 
 # For each suite, the figure that it is judged by.
 FIGURES = dict.fromkeys(("sparse_dev", "sparse_check", "sparse_test", "sparse_parts"), "success_rate")
-FIGURES["sparse_plain"] = "eval_return"
+FIGURES |= dict.fromkeys(("sparse_plain", "robots_dev", "robots_test", "everyday"), "eval_return")
 NOT_RUN = "not run"
 
 
@@ -23,7 +23,7 @@ def sparse_tables(store: Store) -> Iterator[tuple[str, str]]:
             if any(map(len, runs)):
                 cells = [_cell(statistics.mean(each), figure) if len(each) else NOT_RUN for each in runs]
                 seeds = "/".join(dict.fromkeys(str(len(each)) for each in runs if len(each)))
-                rows.append([env.removeprefix("plain/"), f"{steps:,}", seeds, *cells])
+                rows.append([env.rpartition("/")[2], f"{steps:,}", seeds, *cells])
                 columns.append(runs)
         if len(rows) > 1 and figure == "success_rate":
             means = [
@@ -38,4 +38,4 @@ def sparse_tables(store: Store) -> Iterator[tuple[str, str]]:
 def _cell(estimate: statistics.Estimate, figure: str) -> str:
     if figure == "success_rate":
         return f"{estimate.within(0, 1):.2f}"
-    return f"{estimate:.2f}" if abs(estimate.value) <= 1 else f"{estimate:.0f}"
+    return f"{estimate:.{2 if abs(estimate.value) <= 1 else 1 if abs(estimate.value) < 20 else 0}f}"
