@@ -37,9 +37,10 @@ from llm_ttpo.prompts import Prompt
 from llm_ttpo.rollouts import Response
 from llm_ttpo.stopwatch import Stopwatch
 from llm_ttpo.text_forest import TextForest
+from llm_ttpo.training.dealing import deal_trees
 from llm_ttpo.training.metrics import tree_metrics
 from llm_ttpo.training.ranks import Ranks
-from llm_ttpo.training.samples import deal_minibatches, samples_by_tree
+from llm_ttpo.training.samples import samples_by_tree
 
 ROUNDS = 8
 CONTENDERS = {"grpo": "GRPO", "siblings": "TTPO, siblings", "ttpo": "TTPO, critic"}
@@ -86,7 +87,7 @@ def tree_work(rollouts_per_round: int = 512, repeats: int = 5) -> dict[str, Any]
         for _ in range(ROUNDS):
             forest.run_round(sampler, rollouts_per_round, lambda count: [prompt] * count, rng)
         with sampler.stopwatch("tree"):
-            deal_minibatches(samples_by_tree(forest.trees, Ranks(), True), 1, Ranks(), rng)
+            deal_trees(samples_by_tree(forest.trees, Ranks(), True), 1, Ranks(), rng)
             branches = tree_metrics(forest.trees, Ranks())["search/branches"]
         seconds.append(sampler.stopwatch.take()["tree"])
     tokens = sum(len(response.own_tokens) for tree in forest.trees for response in tree.responses)

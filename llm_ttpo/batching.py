@@ -33,25 +33,31 @@ class Batch(NamedTuple):
     """``[rows, width]``"""
     next_ids: torch.Tensor
     """``[rows, width]``: the row's own token that follows each position, or -100."""
+    attention_mask: torch.Tensor | None = None
+    """Only for whole rows, whose every token counts in a loss."""
 
     def select(self, per_position: torch.Tensor) -> torch.Tensor:
         """From ``[rows, width]`` to one float32 for each own token, row after row: that of the state before it."""
         return per_position[self.next_ids >= 0].float()
 
 
-def collate(rows: Sequence[Row], device: torch.device, pad_to_multiple_of: int | None = None) -> Batch:
-    width = max(row.length for row in rows) - 1
+def collate(
+    rows: Sequence[Row], device: torch.device, pad_to_multiple_of: int | None = None, whole: bool = False
+) -> Batch:
+    """:param whole: also put in each row's last token, from which nothing is predicted"""
+    width = max(row.length for row in rows) - (not whole)
     width += -width % (pad_to_multiple_of or 1)
     # Padding repeats the last token. Which token it is changes nothing, so the pad token may well be EOS.
     input_ids = np.empty((len(rows), width), dtype=np.int64)
     next_ids = np.full((len(rows), width), -100, dtype=np.int64)
     for index, row in enumerate(rows):
-        inputs = [*row.context, *row.tokens[:-1]]
+        inputs = [*row.context, *row.tokens][: row.length - (not whole)]
         input_ids[index, : len(inputs)] = inputs
         input_ids[index, len(inputs) :] = inputs[-1]
         drawn = slice(len(row.tokens)) if row.drawn is None else list(row.drawn)
         next_ids[index, len(row.context) - 1 :][drawn] = np.asarray(row.tokens)[drawn]
-    return Batch(torch.from_numpy(input_ids).to(device), torch.from_numpy(next_ids).to(device))
+    mask = [np.arange(width) < np.array([[row.length] for row in rows])] * whole
+    return Batch(*(torch.from_numpy(each).to(device) for each in (input_ids, next_ids, *mask)))
 
 
 def group_by_length(lengths: Sequence[int], size: int) -> list[list[int]]:

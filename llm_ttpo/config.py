@@ -11,14 +11,17 @@ from transformers import TrainingArguments
 from transformers.utils import is_torch_bf16_gpu_available
 
 from llm_ttpo.generation import Sampling
+from llm_ttpo.generation.options import with_generation_kwargs
 from llm_ttpo.grpo_options import refuse_unfollowed_values, with_grpos_other_fields
-from llm_ttpo.pace import GRPO_GENERATIONS, size_the_round
-from llm_ttpo.refusals import refuse_generation_kwargs, refuse_trainer_options
+from llm_ttpo.pace import GRPO_GENERATIONS, PAPER_ROUNDS, Pace, check_sizes, has_papers_pace, pace_of
+from llm_ttpo.refusals import refuse_trainer_options
 from ttpo_core import SearchSettings
-from ttpo_core.checks import check_choice, check_count, is_number_in
+from ttpo_core.checks import check_choice, check_count, check_fraction, is_number_in
 
-LOSS_TYPES = ("dapo", "grpo", "dr_grpo", "bnpo", "cispo", "sapo")
+LOSS_TYPES = ("dapo", "grpo", "dr_grpo", "bnpo", "cispo", "sapo", "luspo", "vespo")
+WATCHING_SCHEDULES = ("reduce_lr_on_plateau", "greedy")
 _VLLM_CORRECTIONS = ("token_truncate", "token_mask", "sequence_truncate", "sequence_mask")
+_AGGREGATIONS = ("sum_then_normalize", "normalize_then_sum")
 # The options that only credit="critic" reads.
 _CRITIC_OPTIONS = (
     "search_rounds max_search_fraction backup gamma gae_lambda normalize_advantage critic_learning_rate "
@@ -39,9 +42,8 @@ def _keyword(default: Any, meaning: str) -> Any:
 class TTPOConfig(TrainingArguments):
     """``TrainingArguments`` with the search's options, and ``GRPOConfig``'s wherever they mean the same.
 
-    With a critic, one trainer step is one update on ``search_rounds * rollouts_per_round`` rollouts.
-    With ``credit="siblings"`` it is GRPO's. ``per_device_train_batch_size`` is the micro-batch. An option that can't be
-    followed is refused.
+    Batches and steps are GRPO's, unless a critic is given ``search_rounds`` or ``rollouts_per_round``. Then a step is
+    the paper's: one update on their product. An option that can't be followed is refused.
     """
 
     _VALID_DICT_FIELDS = [  # noqa: RUF012
@@ -53,14 +55,12 @@ class TTPOConfig(TrainingArguments):
 
     # The search
     credit: str = _keyword("critic", "What values a state: a 'critic', as in the paper, or the 'siblings' below it.")
-    generation_batch_size: int | None = _keyword(None, "GRPO's way to set rollouts_per_round and num_mini_batches.")
+    generation_batch_size: int | None = _keyword(None, "The completions that are drawn at once, over all ranks.")
     steps_per_generation: int | None = _keyword(None, "The same, counted in micro-batches on each rank.")
     rollouts_per_round: int | None = _option(
-        None,
-        "Rollouts in each round, over all ranks. By default GRPO's generation batch: "
-        "per_device_train_batch_size * ranks * gradient_accumulation_steps.",
+        None, "Rollouts in each round, over all ranks. Beside search_rounds, GRPO's generation batch by default."
     )
-    search_rounds: int = _option(8, "Rounds in each update.")
+    search_rounds: int | None = _option(None, "Rounds in each update. Beside rollouts_per_round, 8 by default.")
     max_searches: int = _option(3, "The most branches of one tree or group. 0 is PPO, or GRPO with siblings.")
     max_search_fraction: float = _option(0.3, "The largest share of an update's trees that may be searched.")
     backup: str = _option("max", "How TreeGAE joins the children of a fork: 'max', 'mean' or 'none'.")
@@ -75,17 +75,20 @@ class TTPOConfig(TrainingArguments):
     critic_warmup_steps: int = _option(0, "The first steps, in which only the critic trains.")
     critic_sigmoid: bool = _option(False, "Squash the critic's output into (0, 1), for rewards in that range.")
     clip_range_vf: float | None = _option(0.5, "How far a value may move in one update before its loss is clipped.")
+    center_rewards: bool = _keyword(
+        True, "Start a new critic at the mean reward, and learn nothing from a batch of equal rewards."
+    )
 
     # The update
     learning_rate: float = _option(1e-6, "The policy's learning rate.")
     num_iterations: int = _option(1, "Passes over an update's rollouts (PPO's epochs).")
-    num_mini_batches: int = _option(1, "Optimiser steps in each pass. A tree stays in one minibatch.")
+    num_mini_batches: int = _option(1, "Optimiser steps in each pass.")
     epsilon: float = _option(0.2, "The clip range of the probability ratio.")
     epsilon_high: float | None = _option(None, "A separate upper clip range.")
     beta: float = _option(0.0, "The weight of the KL penalty towards the initial policy. 0 loads no reference.")
     entropy_coef: float = _option(0.0, "The weight of the entropy bonus.")
     normalize_advantage: bool = _option(True, "Whiten the advantages over the update, with the branch weights.")
-    pad_to_multiple_of: int | None = _option(None, "Pad the width of training batches to a multiple of this.")
+    pad_to_multiple_of: int | str | None = _option("auto", "Pad training batches to a multiple of this width.")
     loss_type: str = _keyword("dapo", f"One of GRPO's losses: {', '.join(LOSS_TYPES)}.")
     scale_rewards: str = _keyword("group", "Divide advantages by the spread of the 'group' or the 'batch', or 'none'.")
     mask_truncated_completions: bool = _keyword(False, "Leave responses that reach the limit out of the policy's loss.")
@@ -95,6 +98,16 @@ class TTPOConfig(TrainingArguments):
     )
     sapo_temperature_neg: float = _keyword(1.05, "SAPO's temperature for negative advantages.")
     sapo_temperature_pos: float = _keyword(1.0, "SAPO's temperature for positive advantages.")
+    vespo_k_pos: float = _keyword(2.0, "VESPO's exponent for positive advantages.")
+    vespo_lambda_pos: float = _keyword(3.0, "VESPO's decay for positive advantages.")
+    vespo_k_neg: float = _keyword(3.0, "VESPO's exponent for negative advantages.")
+    vespo_lambda_neg: float = _keyword(2.0, "VESPO's decay for negative advantages.")
+    top_entropy_quantile: float = _keyword(1.0, "Train on this share of the tokens: those of the highest entropy.")
+    router_aux_loss_coef: float | None = _keyword(None, "The weight of balancing experts. By default the model's own.")
+    multi_objective_aggregation: str = _keyword("sum_then_normalize", f"One of {', '.join(_AGGREGATIONS)}.")
+    sync_ref_model: bool = _keyword(False, "Move the reference towards the policy from time to time.")
+    ref_model_mixup_alpha: float = _keyword(0.6, "The policy's share in each such move.")
+    ref_model_sync_steps: int = _keyword(512, "The steps between two such moves.")
     use_bias_correction_kl: bool = _keyword(True, "Multiply the KL term by the probability ratio.")
 
     # Tools
@@ -109,7 +122,7 @@ class TTPOConfig(TrainingArguments):
     reward_weights: list[float] | None = _option(None, "One weight for each reward function, 1 by default.")
     shuffle_dataset: bool = _option(True, "Shuffle the prompts anew on each pass.")
     remove_unused_columns: bool = _option(False, "Pass no column but the prompt to the reward functions.")
-    num_generations: int = _option(1, "Trees for each prompt. With siblings, rollouts, and 1 stands for 8.")
+    num_generations: int = _option(None, "Completions for each prompt: 8. At the paper's pace, trees: 1.")
     num_generations_eval: int | None = _option(None, "Responses to each evaluation prompt; num_generations if unset.")
 
     # Generation
@@ -122,7 +135,9 @@ class TTPOConfig(TrainingArguments):
     per_device_generation_batch_size: int | None = _option(
         None, "The most rows that a rank generates at once. By default its whole share of a round."
     )
-    generation_kwargs: dict[str, Any] | str | None = _option(None, "With vLLM, further arguments of SamplingParams.")
+    generation_kwargs: dict[str, Any] | str | None = _option(
+        None, "Further options of sampling, by the back end's names."
+    )
 
     # vLLM
     use_vllm: bool = _option(False, "Generate with vLLM instead of transformers.")
@@ -162,7 +177,7 @@ class TTPOConfig(TrainingArguments):
         self._fill_defaults()
         refuse_trainer_options(self)
         super().__post_init__()
-        size_the_round(self)
+        self._fill_padding()
         self.check()
 
     @property
@@ -171,9 +186,13 @@ class TTPOConfig(TrainingArguments):
         return min(1, super().n_gpu)
 
     @property
+    def pace(self) -> Pace:
+        return pace_of(self)
+
+    @property
     def rollouts_per_step(self) -> int:
         """Those that are made at once, and then trained on."""
-        return (self.search_rounds if self.credit == "critic" else 1) * (self.rollouts_per_round or 0)
+        return sum(self.pace.rounds)
 
     @property
     def trees_per_prompt(self) -> int:
@@ -183,16 +202,15 @@ class TTPOConfig(TrainingArguments):
         return max(2, (self.num_generations + 1) // 2, self.num_generations - self.max_searches)
 
     @property
-    def updates_per_batch(self) -> int:
-        """The optimiser steps that share those rollouts."""
-        return self.num_iterations * self.num_mini_batches
-
-    @property
     def corrects_vllm(self) -> bool:
         is_wanted = self.vllm_importance_sampling_correction
         if is_wanted is None:
             is_wanted = self.credit == "siblings" and not self.sampling().is_truncated
         return self.use_vllm and is_wanted
+
+    @property
+    def normalizes_each_reward(self) -> bool:
+        return self.multi_objective_aggregation == "normalize_then_sum"
 
     def search_settings(self) -> SearchSettings:
         names = ("gamma", "gae_lambda", "backup", "max_searches", "max_search_fraction")
@@ -200,15 +218,16 @@ class TTPOConfig(TrainingArguments):
 
     def sampling(self, stop_token_ids: tuple[int, ...] = ()) -> Sampling:
         names = ("temperature", "top_p", "top_k", "min_p", "repetition_penalty")
-        return Sampling(stop_token_ids=stop_token_ids, **{name: getattr(self, name) for name in names})
+        sampling = Sampling(stop_token_ids=stop_token_ids, **{name: getattr(self, name) for name in names})
+        return with_generation_kwargs(sampling, self.dict_option("generation_kwargs"), self.use_vllm)
 
     def dict_option(self, name: str) -> dict[str, Any]:
         """One of the ``..._kwargs`` options, as a new dict."""
         return dict(getattr(self, name) or {})
 
     def _fill_defaults(self) -> None:
-        if str(self.pad_to_multiple_of) == "auto":  # GRPO's default, which changes only the speed
-            self.pad_to_multiple_of = None
+        if self.num_generations is None:
+            self.num_generations = 1 if has_papers_pace(self) else GRPO_GENERATIONS
         if self.bf16 is None:
             has_gpu = not self.use_cpu and torch.cuda.is_available()
             self.bf16 = has_gpu and not self.fp16 and is_torch_bf16_gpu_available()
@@ -216,34 +235,49 @@ class TTPOConfig(TrainingArguments):
         name = "activation_checkpointing" if hasattr(self, "activation_checkpointing") else "gradient_checkpointing"
         if self.gradient_checkpointing is None and getattr(self, name) is None:
             setattr(self, name, True)
-        if self.metric_for_best_model is None and (self.load_best_model_at_end or self.save_strategy == "best"):
+        keeps_best = self.load_best_model_at_end or self.save_strategy == "best"
+        # Schedules that watch a metric expect it to fall, as eval_loss does.
+        if self.metric_for_best_model is None and keeps_best and self.lr_scheduler_type not in WATCHING_SCHEDULES:
             self.metric_for_best_model = "reward"
+
+    def _fill_padding(self) -> None:
+        if (text := str(self.pad_to_multiple_of).lower()) == "auto":
+            # cuDNN's attention, on Hopper and Blackwell GPUs, compiles anew for each width. So does Neuron.
+            has_cudnn = self.device.type == "cuda" and torch.cuda.get_device_capability(self.device)[0] in (9, 10)
+            text = "128" if (has_cudnn and torch.version.cuda) or self.device.type == "neuron" else "none"
+        if text.isdecimal() or text in ("none", "null"):
+            self.pad_to_multiple_of = int(text) if text.isdecimal() else None
 
     def check(self) -> None:
         """Refuse what can't work or would have no effect. The trainer calls it too, for values assigned later."""
         refuse_trainer_options(self)
         refuse_unfollowed_values(self)
+        check_sizes(self)
+        self._check_values()
         self._check_credit()
         self._check_loss()
-        self._check_values()
 
     def _check_credit(self) -> None:
         check_choice("credit", self.credit, ("critic", "siblings"))
-        for name in ("generation_batch_size", "steps_per_generation"):
-            if getattr(self, name) is not None:
-                raise ValueError(f"{name} was assigned after the round was sized. Pass it to TTPOConfig.")
-        defaults = {each.name: each.default for each in fields(self)}
+        defaults = {each.name: each.default for each in fields(self)} | {"search_rounds": PAPER_ROUNDS}
         if self.credit == "siblings":
             for name in _CRITIC_OPTIONS.split():
-                if getattr(self, name) != defaults[name]:
+                if getattr(self, name) != defaults[name] and (name, getattr(self, name)) != ("search_rounds", None):
                     raise ValueError(f"{name}={getattr(self, name)!r} needs credit='critic'. Remove it.")
             self.num_generations = GRPO_GENERATIONS if self.num_generations == 1 else self.num_generations
             check_count("num_generations", self.num_generations, 2)
-            if self.rollouts_per_step % self.num_generations:
-                raise ValueError(
-                    f"num_generations={self.num_generations} does not divide the {self.rollouts_per_step} rollouts of "
-                    "a batch into groups. Change it, or per_device_train_batch_size."
-                )
+        if not self.pace.is_papers and self.rollouts_per_step % self.num_generations:
+            raise ValueError(
+                f"num_generations={self.num_generations} does not divide the {self.rollouts_per_step} rollouts of "
+                "a batch into groups. Change it, or per_device_train_batch_size."
+            )
+        check_choice("multi_objective_aggregation", self.multi_objective_aggregation, _AGGREGATIONS)
+        has_groups = not self.pace.is_papers and self.num_generations > 1
+        if self.normalizes_each_reward and (self.critic_sigmoid or not has_groups):
+            raise ValueError(
+                "multi_objective_aggregation='normalize_then_sum' centres rewards within GRPO's groups. Remove "
+                "search_rounds, rollouts_per_round and critic_sigmoid, and keep num_generations above 1."
+            )
 
     def _check_loss(self) -> None:
         scale = str(self.scale_rewards).lower()
@@ -257,26 +291,30 @@ class TTPOConfig(TrainingArguments):
             raise ValueError(f"vllm_importance_sampling_clip_min={low} is not below the largest, {high}. Lower it.")
         if self.corrects_vllm and self.sampling().is_truncated:
             raise ValueError(
-                "vllm_importance_sampling_correction=True would take top_p, top_k, min_p or repetition_penalty for a "
-                "difference between vLLM and the trainer. Remove those, or it."
+                "vllm_importance_sampling_correction=True would take top_p, top_k, min_p, repetition_penalty or "
+                "generation_kwargs for a difference between vLLM and the trainer. Remove those, or it."
             )
+        check_fraction("top_entropy_quantile", self.top_entropy_quantile)
+        check_fraction("ref_model_mixup_alpha", self.ref_model_mixup_alpha)
+        if self.sync_ref_model and not self.beta:
+            raise ValueError("sync_ref_model=True has no reference to move while beta=0. Set beta, or remove it.")
 
     def _check_values(self) -> None:
         self.search_settings()
         self.sampling()
-        refuse_generation_kwargs(self.dict_option("generation_kwargs"))
         check_choice("vllm_mode", self.vllm_mode, ("colocate", "server"))
         check_count("critic_warmup_steps", self.critic_warmup_steps)
-        counts = ["rollouts_per_round", "search_rounds", "num_iterations", "num_mini_batches", "num_generations"]
+        counts = ["num_iterations", "num_generations", "ref_model_sync_steps"]
         counts += ["max_completion_length", "per_device_eval_batch_size"]
-        optional = ("num_generations_eval", "per_device_generation_batch_size", "pad_to_multiple_of")
+        optional = ["search_rounds", "num_generations_eval", "per_device_generation_batch_size", "pad_to_multiple_of"]
         if self.max_tool_calling_iterations is not None:
             check_count("max_tool_calling_iterations", self.max_tool_calling_iterations)
         for name in counts + [name for name in optional if getattr(self, name) is not None]:
             check_count(name, getattr(self, name), minimum=1)
         numbers = ["learning_rate", "critic_learning_rate", "epsilon", "beta", "entropy_coef", "tool_timeout"]
         numbers += ["sapo_temperature_neg", "sapo_temperature_pos"]
-        optional = ("epsilon_high", "clip_range_vf", "delta")
+        numbers += ["vespo_k_pos", "vespo_lambda_pos", "vespo_k_neg", "vespo_lambda_neg"]
+        optional = ["epsilon_high", "clip_range_vf", "delta", "router_aux_loss_coef"]
         for name in numbers + [name for name in optional if getattr(self, name) is not None]:
             if not is_number_in(getattr(self, name), 0, math.inf):
                 raise ValueError(f"{name}={getattr(self, name)!r} is not allowed. Use a number of at least 0.")

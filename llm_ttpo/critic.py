@@ -2,6 +2,7 @@
 
 import copy
 import json
+import math
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -38,6 +39,7 @@ FOLDER = "critic"
 SETTINGS_FILE = "critic.json"
 # One level down, because Trainer loads any adapter in a checkpoint's direct subfolder into the policy.
 WEIGHTS_FOLDER = "model"
+SIGMOID_MARGIN = 0.02  # Nearer to 0 or 1, a sigmoid would hardly learn.
 _QUANTISATION = {"is_loaded_in_4bit", "is_loaded_in_8bit", "is_quantized", "quantization_method", "hf_quantizer"}
 
 
@@ -59,6 +61,21 @@ class Critic:
         disable_dropout(model)
         self.model = model
         self.sigmoid = sigmoid
+        self.offset = 0.0
+        """It is added to the model's output, before any sigmoid."""
+        self.is_new = False
+        """Whether it has a head of zeros, and has seen no reward yet. The trainer sets it."""
+
+    def has_blank_head(self) -> bool:
+        heads = _heads(without_adapters(self.model)).values()
+        return not (self.offset or any(each.any() for head in heads for each in head.parameters()))
+
+    def start_at(self, value: float) -> float:
+        """Make a new critic expect this reward everywhere. Returns what it then expects."""
+        if self.sigmoid:
+            value = min(max(value, SIGMOID_MARGIN), 1 - SIGMOID_MARGIN)
+        self.offset, self.is_new = math.log(value / (1 - value)) if self.sigmoid else value, False
+        return value
 
     @classmethod
     def from_policy(cls, policy: Any, sigmoid: bool = False) -> Self:
@@ -97,7 +114,7 @@ class Critic:
         :param new_head: accept a language model with no value head, and give it one of zeros
         :param kwargs: for ``from_pretrained``, such as ``dtype``
         """
-        source = str(name_or_path)
+        source, saved = str(name_or_path), dict[str, Any]()
         if (folder := saved_critic_folder(source)) is not None:
             saved = read_versioned(folder / SETTINGS_FILE)
             if sigmoid not in (None, saved["sigmoid"]):
@@ -106,9 +123,11 @@ class Critic:
                     f"wrong with sigmoid={sigmoid}. Use the setting that it was trained with."
                 )
             source, sigmoid = str(folder / WEIGHTS_FOLDER), saved["sigmoid"]
-        if (Path(source) / "adapter_config.json").is_file():
-            return cls(_load_with_adapters(source, kwargs), bool(sigmoid))
-        return cls(_load_model(source, new_head, kwargs), bool(sigmoid))
+        has_own_adapters = (Path(source) / "adapter_config.json").is_file()
+        model = _load_with_adapters(source, kwargs) if has_own_adapters else _load_model(source, new_head, kwargs)
+        critic = cls(model, bool(sigmoid))
+        critic.offset = saved.get("offset", 0.0)
+        return critic
 
     def add_adapters(self, peft_config: PeftConfig) -> None:
         """Freeze the transformer, and train adapters like the policy's and the head instead."""
@@ -133,12 +152,13 @@ class Critic:
     def save(self, folder: str | os.PathLike[str], state_dict: Mapping[str, torch.Tensor] | None = None) -> None:
         """Write what ``load`` reads. ``state_dict`` is for weights that were gathered from several ranks."""
         self.model.save_pretrained(Path(folder) / WEIGHTS_FOLDER, state_dict=state_dict)
-        write_versioned(Path(folder) / SETTINGS_FILE, {"sigmoid": self.sigmoid})
+        write_versioned(Path(folder) / SETTINGS_FILE, {"sigmoid": self.sigmoid, "offset": self.offset})
 
     def restore(self, checkpoint: str | os.PathLike[str]) -> None:
         """Take the weights of a saved critic of the same shape, in place."""
         if (folder := saved_critic_folder(checkpoint)) is None:
             raise ValueError(f"{checkpoint} holds no critic. Give a checkpoint that TTPOTrainer wrote.")
+        self.offset, self.is_new = read_versioned(folder / SETTINGS_FILE).get("offset", 0.0), False
         if has_adapters(self.model):
             set_peft_model_state_dict(self.model, load_peft_weights(str(folder / WEIGHTS_FOLDER), device="cpu"))
         else:
@@ -150,16 +170,18 @@ class Critic:
 
         :param wrapped: the model as wrapped for distributed training, if gradients are to be shared
         """
-        model = self.model if wrapped is None else wrapped
-        outputs = batch.select(model(input_ids=batch.input_ids, use_cache=False).logits[..., 0])
-        return outputs.sigmoid() if self.sigmoid else outputs
+        return self._as_values(_outputs(self.model if wrapped is None else wrapped, batch))
+
+    def _as_values(self, outputs: torch.Tensor) -> torch.Tensor:
+        return (outputs + self.offset).sigmoid() if self.sigmoid else outputs + self.offset
 
     @torch.no_grad()
     def values(self, rows: Sequence[Row], batch_size: int = 8) -> list[np.ndarray]:
         """For each row, ``values[t] = V(context + tokens[:t])``: one for each of its own tokens."""
         values = [np.empty(0)] * len(rows)
         for group in group_by_length([row.length for row in rows], batch_size):
-            flat = self.forward(collate([rows[index] for index in group], self.model.device)).cpu().numpy()
+            outputs = _outputs(self.model, collate([rows[index] for index in group], self.model.device))
+            flat = self._as_values(outputs.cpu().double()).numpy()  # A large offset would round differences away.
             ends = np.cumsum([rows[index].steps for index in group])
             for index, part in zip(group, np.split(flat, ends[:-1]), strict=True):
                 values[index] = part
@@ -184,6 +206,10 @@ class Critic:
 def saved_critic_folder(path: str | os.PathLike[str]) -> Path | None:
     """The folder that ``Critic.save`` wrote, if it is ``path`` or the one that a trainer keeps in it."""
     return next((folder for folder in (Path(path), Path(path) / FOLDER) if (folder / SETTINGS_FILE).is_file()), None)
+
+
+def _outputs(model: Any, batch: Batch) -> torch.Tensor:
+    return batch.select(model(input_ids=batch.input_ids, use_cache=False).logits[..., 0])
 
 
 def _cast_input(layer: Any, inputs: tuple[torch.Tensor, ...]) -> torch.Tensor:

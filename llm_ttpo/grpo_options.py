@@ -19,25 +19,18 @@ CANNOT_CHANGE_THE_RESULT = (
     "transformers_continuous_batching_config",
     "use_transformers_continuous_batching",
     "use_transformers_paged",
-    # These belong to an option or a loss that is refused.
+    # These belong to an option that is refused.
     *("entropy_coef_delta", "entropy_coef_max", "entropy_coef_min", "entropy_target"),
-    *("ref_model_mixup_alpha", "ref_model_sync_steps"),
-    *("vespo_k_neg", "vespo_k_pos", "vespo_lambda_neg", "vespo_lambda_pos"),
 )
 # TTPO does what GRPO does by default. For any other value, this is the remedy.
 ONLY_THE_DEFAULT = {
     "cast_lm_head_to_fp32": "keep the weights in float32 instead",
     "log_completions_hub_repo": "upload output_dir/completions yourself",
-    "multi_objective_aggregation": "rewards are summed first; scale each with reward_weights",
     "off_policy_mask_threshold": "use num_iterations=1, which keeps the update on-policy",
-    "router_aux_loss_coef": "no load-balancing loss is added",
-    "sync_ref_model": "the reference stays the initial policy",
-    "top_entropy_quantile": "every token is trained on",
     "use_adaptive_entropy": "use a fixed entropy_coef",
     "vllm_importance_sampling_cap": "use vllm_importance_sampling_clip_max",
     "vllm_structured_outputs_regex": "the loss would not know which tokens were ruled out",
 }
-_ALSO_FOLLOWED = {"router_aux_loss_coef": 0.0}
 _NO_EFFECT, _UNSUPPORTED = "Has no effect.", "Only the default is supported."
 
 
@@ -64,8 +57,7 @@ def refuse_unfollowed_values(args: Any) -> None:
     refused = [
         f"{name}={value!r}" + (f" ({ONLY_THE_DEFAULT[name]})" if name in ONLY_THE_DEFAULT else "")
         for name, default in borrowed_defaults(args).items()
-        if name not in CANNOT_CHANGE_THE_RESULT
-        and (value := getattr(args, name)) not in (default, _ALSO_FOLLOWED.get(name, default))
+        if name not in CANNOT_CHANGE_THE_RESULT and (value := getattr(args, name)) != default
     ]
     if refused:
         raise ValueError(f"TTPOConfig doesn't support these GRPOConfig options: {', '.join(refused)}. Remove them.")

@@ -1,64 +1,88 @@
-"""How many rollouts and optimiser steps make a trainer's step, and how that compares with GRPO's."""
+"""How many rollouts make a batch, and how many optimiser steps it gives: at GRPO's pace, or at the paper's."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 from ttpo_core.checks import check_count
 
 GRPO_GENERATIONS = 8
+PAPER_ROUNDS = 8
+SMALLEST_ROUND = 8  # Each round waits for its longest response, so a further round of fewer rollouts is not worth it.
+_SIZES = ("rollouts_per_round", "generation_batch_size", "steps_per_generation")
 
 
-def size_the_round(args: Any) -> None:
-    """Turn GRPO's ways of sizing a batch into ``rollouts_per_round`` and ``num_mini_batches``, and clear them."""
-    names = ("per_device_train_batch_size", "gradient_accumulation_steps")
-    sizes = [
-        name
-        for name in ("rollouts_per_round", "generation_batch_size", "steps_per_generation")
-        if getattr(args, name) is not None
-    ]
-    for name in (*names, *sizes):
+class Pace(NamedTuple):
+    rounds: tuple[int, ...]
+    """The rollouts in each round of a batch, over all ranks."""
+    parts: int
+    """Into how many parts each pass cuts the batch."""
+    is_papers: bool
+    """At the paper's pace a trainer's step is a whole batch, with an optimiser step for each part. At GRPO's it is one
+    optimiser step, on the next ``gradient_accumulation_steps`` parts."""
+
+
+def has_papers_pace(args: Any) -> bool:
+    return args.credit == "critic" and (args.search_rounds, args.rollouts_per_round) != (None, None)
+
+
+def check_sizes(args: Any) -> None:
+    given = [name for name in _SIZES if getattr(args, name) is not None]
+    for name in ("per_device_train_batch_size", "gradient_accumulation_steps", "num_mini_batches", *given):
         check_count(name, getattr(args, name), 1)
-    if len(sizes) > 1:
-        raise ValueError(f"{' and '.join(sizes)} each set the size of a round. Keep one.")
-    if args.rollouts_per_round is not None:
-        if args.gradient_accumulation_steps != 1:
-            raise ValueError(
-                f"gradient_accumulation_steps={args.gradient_accumulation_steps} has no effect beside "
-                "rollouts_per_round: gradients accumulate over a whole minibatch anyway. Remove it, and set "
-                "num_mini_batches for more than one optimiser step in an update."
-            )
-        return
-    micro_batch = args.per_device_train_batch_size * args.world_size
-    of_step = micro_batch * args.gradient_accumulation_steps
-    generated = args.generation_batch_size or micro_batch * (args.steps_per_generation or 0) or of_step
-    if generated > of_step and args.num_mini_batches == 1:
-        args.num_mini_batches = math.ceil(generated / of_step)
-    args.rollouts_per_round = max(generated, of_step)
-    # With accumulation, Trainer would run that many updates for each of its steps.
-    args.gradient_accumulation_steps, args.generation_batch_size, args.steps_per_generation = 1, None, None
+    if len(given) > 1:
+        raise ValueError(f"{' and '.join(given)} each set the size of a round. Keep one.")
+    if args.rollouts_per_round is not None and args.gradient_accumulation_steps != 1:
+        raise ValueError(
+            f"gradient_accumulation_steps={args.gradient_accumulation_steps} has no effect beside "
+            "rollouts_per_round: gradients accumulate over a whole minibatch anyway. Remove it, and set "
+            "num_mini_batches for more than one optimiser step in an update."
+        )
 
 
-def steps_in_an_epoch(args: Any, prompts: int) -> int:
-    """An epoch makes as many rollouts as the prompts would make trees. As in GRPO, groups leave a last part out."""
+def pace_of(args: Any) -> Pace:
+    micro_batch, accumulation = args.per_device_train_batch_size * args.world_size, args.gradient_accumulation_steps
+    batch = args.generation_batch_size or micro_batch * (args.steps_per_generation or accumulation)
+    steps = args.num_mini_batches if args.rollouts_per_round or args.num_mini_batches > 1 else None
+    batch = args.rollouts_per_round or batch
+    if has_papers_pace(args):
+        steps = steps or math.ceil(batch / (micro_batch * accumulation))
+        return Pace((batch,) * (args.search_rounds or PAPER_ROUNDS), steps, True)
+    rounds = _rounds_within(batch, args.max_searches * (args.credit == "critic"), args.max_search_fraction)
+    return Pace(rounds, steps * accumulation if steps else math.ceil(batch / micro_batch), False)
+
+
+def _rounds_within(batch: int, max_searches: int, fraction: float) -> tuple[int, ...]:
+    """First the trees, and then rounds with room for a branch of each tree that may be searched."""
+    for searches in range(max_searches, 0, -1):
+        size = round(batch * fraction / (1 + fraction * searches))
+        if size >= (SMALLEST_ROUND if searches > 1 else 1):
+            return batch - searches * size, *[size] * searches
+    return (batch,)
+
+
+def parts_in_an_epoch(args: Any, prompts: int) -> int:
+    """``Trainer`` makes a step of ``gradient_accumulation_steps`` of them. As in GRPO, a last short batch is none."""
     batches = prompts * args.num_generations / args.rollouts_per_step
-    return math.ceil(batches) if args.credit == "critic" else max(1, math.floor(batches)) * args.updates_per_batch
+    if args.pace.is_papers:
+        return math.ceil(batches) * args.gradient_accumulation_steps
+    return max(1, math.floor(batches)) * args.pace.parts * args.num_iterations
+
+
+def rollouts_in_a_step(args: Any) -> int:
+    """Those that one step of the trainer trains on."""
+    share = 1 if args.pace.is_papers else args.gradient_accumulation_steps / args.pace.parts
+    return round(args.rollouts_per_step * share)
 
 
 def describe_pace(args: Any, steps: int) -> str:
     """:param steps: of the whole run"""
-    rollouts, updates = args.rollouts_per_step, args.updates_per_batch
-    if args.credit == "siblings":
+    pace = args.pace
+    if pace.is_papers:
         return (
-            f"TTPO will make {steps:,} steps. As in GRPO, a step is one optimiser step, and every {updates} of them "
-            f"share {rollouts:,} rollouts in groups of {args.num_generations}."
+            f"TTPO will make {steps:,} steps. A step is {len(pace.rounds)} rounds of {pace.rounds[0]:,} rollouts and "
+            f"then {pace.parts * args.num_iterations} optimiser step(s), with num_generations={args.num_generations}."
         )
-    text = (
-        f"TTPO will make {steps:,} steps. A step is {args.search_rounds} rounds of {args.rollouts_per_round:,} "
-        f"rollouts and then {updates} optimiser step(s), with num_generations={args.num_generations}."
+    return (
+        f"TTPO will make {steps:,} steps. As in GRPO, each is one optimiser step on {rollouts_in_a_step(args):,} "
+        f"completions, which are drawn {args.rollouts_per_step:,} at a time, {args.num_generations} for each prompt."
     )
-    if args.search_rounds > args.num_mini_batches:
-        text += (
-            f" GRPO would make an optimiser step for each round. num_mini_batches={args.search_rounds} gives as many "
-            "for the same rollouts, and credit='siblings' keeps GRPO's groups and steps."
-        )
-    return text

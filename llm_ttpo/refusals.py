@@ -1,7 +1,6 @@
 """Options that TTPO would have to ignore. Each is refused by name, with what to do instead."""
 
 import warnings
-from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
 
@@ -9,7 +8,7 @@ import torch
 from transformers import TrainingArguments
 
 _TRAINER_REASONS = {
-    "auto_find_batch_size": "set per_device_train_batch_size, which never changes the gradient",
+    "auto_find_batch_size": "set per_device_train_batch_size yourself",
     "deepspeed": "shard with FSDP2 instead",
     "parallelism_config": "only data parallelism (DDP or FSDP2) is supported",
     "use_liger_kernel": "use model_init_kwargs={'use_kernels': True}",
@@ -34,21 +33,8 @@ def refuse_trainer_options(args: Any) -> None:
             and (getattr(args, name) or defaults[name] != "no")
         ):
             raise ValueError(f"{name}={getattr(args, name)!r} is not supported: {reason}. Remove it.")
-    if args.generation_kwargs and not args.use_vllm:
-        raise ValueError(
-            f"generation_kwargs={args.generation_kwargs!r} needs use_vllm=True. "
-            "Without vLLM, use temperature, top_p, top_k, min_p and repetition_penalty."
-        )
     if args.fp16 and args.critic_warmup_steps:
         raise ValueError("critic_warmup_steps doesn't work with fp16, whose loss scaler needs a gradient. Use bf16.")
-
-
-def refuse_generation_kwargs(generation_kwargs: Mapping[str, Any]) -> None:
-    """The trainer must know these to compute the right loss, or sets them for each request."""
-    own = {"temperature": "temperature", "max_tokens": "max_completion_length", "n": "num_generations", "seed": "seed"}
-    own["stop_token_ids"] = "the model's generation_config.eos_token_id"
-    for name in generation_kwargs.keys() & own.keys():
-        raise ValueError(f"generation_kwargs can't set {name!r}. Use {own[name]}.")
 
 
 def refuse_launch(trainer: Any) -> None:

@@ -59,6 +59,14 @@ class Response:
     row_of_dataset: Any = None
     """With tools, the row before an environment's reset added to its prompt."""
     only_branches_at_root: bool = False
+    group: int = 0
+    """Which of a batch's prompts it answers, where the batch has groups."""
+    normalized_reward: float | None = None
+    """What it is trained on, where each function's rewards are normalised within its group."""
+
+    @property
+    def training_reward(self) -> float:
+        return (self.reward or 0.0) if self.normalized_reward is None else self.normalized_reward
 
     @property
     def own_tokens(self) -> list[int]:
@@ -166,7 +174,7 @@ class RolloutSampler:
             raise ValueError(f"A prefix of {longest} tokens leaves nothing to draw within {limit}. Branch earlier.")
         seeds = rng.integers(2**62, size=len(prompts)).tolist()
         requests = [
-            Request(prompt.token_ids + prefix, limit - len(prefix), seed)
+            Request(prompt.token_ids + prefix, limit - len(prefix), seed, len(prefix))
             for prompt, prefix, seed in zip(prompts, prefixes, seeds, strict=True)
         ]
         responses = [Response(prompt, prefix, len(prefix)) for prompt, prefix in zip(prompts, prefixes, strict=True)]

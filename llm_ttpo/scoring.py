@@ -7,7 +7,7 @@ import os
 import threading
 from collections import defaultdict
 from collections.abc import Awaitable, Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -78,6 +78,7 @@ class RewardScorer:
                 func = AutoModelForSequenceClassification.from_pretrained(func, num_labels=1, **(model_kwargs or {}))
             name = _name_of(func)
             if isinstance(func, torch.nn.Module):
+                own_tokenizer = _tokenizer_of(func, model_kwargs or {}) if own_tokenizer is None else own_tokenizer
                 func = _RewardModel(func.to(device), own_tokenizer, chat_template_kwargs or {}, batch_size)
             elif not callable(func):
                 raise TypeError(f"{func!r} is no reward function. Give a function, a model or a model's name.")
@@ -149,7 +150,7 @@ class _RewardModel:
 
     def __init__(self, model: Any, tokenizer: Any, chat_template_kwargs: Mapping[str, Any], batch_size: int):
         self.model = model.eval()
-        self.tokenizer = AutoTokenizer.from_pretrained(model.config.name_or_path) if tokenizer is None else tokenizer
+        self.tokenizer = tokenizer
         self.chat_template_kwargs = chat_template_kwargs
         self.batch_size = batch_size
         if self.tokenizer.pad_token is None:
@@ -173,6 +174,10 @@ class _RewardModel:
         if isinstance(whole, str):
             return whole
         return str(self.tokenizer.apply_chat_template(whole, tokenize=False, **self.chat_template_kwargs))
+
+
+def _tokenizer_of(model: Any, options: Mapping[str, Any]) -> Any:
+    return AutoTokenizer.from_pretrained(model.config.name_or_path, trust_remote_code=options.get("trust_remote_code"))
 
 
 def as_list(items: Any) -> list[Any]:
@@ -209,17 +214,17 @@ def _checked(name: str, output: Any, count: int) -> list[float | None]:
             f"The reward function {name!r} returned {got} for {count} completions. Return a list with one for each."
         )
     for index, reward in enumerate(rewards):
-        if reward is not None and not _is_finite_number(reward):
+        if reward is not None and not _is_number_or_nan(reward):
             raise RewardError(
                 f"The reward function {name!r} returned {reward!r:.60} for completion {index}. "
                 "Return a finite number, or None where the function doesn't apply."
             )
-    return [None if reward is None else float(reward) for reward in rewards]
+    return [None if reward is None or math.isnan(reward) else float(reward) for reward in rewards]
 
 
-def _is_finite_number(value: Any) -> bool:
+def _is_number_or_nan(value: Any) -> bool:
     try:
-        return math.isfinite(value)
+        return not math.isinf(value)
     except (TypeError, ValueError, RuntimeError):
         return False
 
@@ -236,5 +241,11 @@ def event_loop() -> asyncio.AbstractEventLoop:
 @cache
 def _event_loop(_process_id: int) -> asyncio.AbstractEventLoop:
     loop = asyncio.new_event_loop()
-    threading.Thread(target=loop.run_forever, name="async-rewards", daemon=True).start()
+
+    def run() -> None:
+        while True:
+            with suppress(SystemExit, KeyboardInterrupt):  # A task that exits gets the error, and also stops the loop.
+                loop.run_forever()
+
+    threading.Thread(target=run, name="async-rewards", daemon=True).start()
     return loop

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 
 import numpy as np
 
@@ -74,6 +75,19 @@ class TextForest:
         rng: np.random.Generator,
     ) -> list[Response]:
         """Sample the branches and a new tree for each prompt in one batch, and return the responses in that order."""
+        responses = self.draw(sampler, branches, new_prompts, rng)
+        with sampler.stopwatch("tree"):
+            self.add_all(responses, branches)
+        return responses
+
+    def draw(
+        self,
+        sampler: RolloutSampler,
+        branches: Sequence[Start],
+        new_prompts: Sequence[Prompt],
+        rng: np.random.Generator,
+    ) -> list[Response]:
+        """The first half of `grow`."""
         prompts, prefixes, parents = [], [], list[Response | None]()
         for tree, state in branches:
             if state is None:
@@ -83,13 +97,13 @@ class TextForest:
             parents.append(self.trees[tree].responses[state[0]])
         arguments = [*prompts, *new_prompts], rng, prefixes + [[] for _ in new_prompts]
         if any(parent and parent.turns for parent in parents):
-            responses = sampler.sample(*arguments, parents + [None] * len(new_prompts))
-        else:  # A sampler without tools need not take parents.
-            responses = sampler.sample(*arguments)
-        with sampler.stopwatch("tree"):
-            for index, response in enumerate(responses):
-                self.add(response, branches[index] if index < len(branches) else None)
-        return responses
+            return sampler.sample(*arguments, parents + [None] * len(new_prompts))
+        return sampler.sample(*arguments)  # A sampler without tools need not take parents.
+
+    def add_all(self, responses: Sequence[Response], branches: Sequence[Start]) -> None:
+        """The second half of `grow`."""
+        for response, branch in zip_longest(responses, branches):
+            self.add(response, branch)
 
     def add(self, response: Response, branch: Start | None = None) -> None:
         """Attach a response where it branched, or plant it as a new tree. Its last token gets the reward."""
@@ -101,7 +115,7 @@ class TextForest:
             self.unscored.append(response)
             return
         rewards = np.zeros(len(response.values))
-        rewards[-1] = response.reward or 0.0
+        rewards[-1] = response.training_reward
         searches_left = settings.max_searches - (0 if branch is None else len(self.trees[branch.tree].responses))
         max_depth = response.last_branch_step(self.branch_limit) if searches_left > 0 else None
         if max_depth is not None and branch is not None and branch.branch_from is not None:

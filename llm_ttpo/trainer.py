@@ -4,19 +4,21 @@ import dataclasses
 import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
+from accelerate.utils import set_seed
 from accelerate.utils.memory import clear_device_cache
 from peft import PeftConfig
-from transformers import TrainerCallback, set_seed
+from transformers import TrainerCallback
 
 from llm_ttpo.branch_limit import BranchLimit, NoLaterThan
 from llm_ttpo.config import TTPOConfig
 from llm_ttpo.credit import Credit, CriticCredit, SiblingCredit, Workshop
+from llm_ttpo.own_rollouts import FunctionSampler
 from llm_ttpo.prompts import Example, Prompt, PromptEncoder, context_length, stop_token_ids
 from llm_ttpo.rollouts import Response, RolloutSampler
 from llm_ttpo.scoring import RewardFunc, RewardScorer, as_list
@@ -25,10 +27,12 @@ from llm_ttpo.text_forest import TextTree
 from llm_ttpo.training import models
 from llm_ttpo.training.base_trainer import ActorCriticTrainer
 from llm_ttpo.training.completions_table import completion_rows, log_completions
+from llm_ttpo.training.dealing import Part, deal, minibatch_of
 from llm_ttpo.training.engines import TransformersEngine, VLLMEngine
 from llm_ttpo.training.metrics import Tally, tree_metrics
 from llm_ttpo.training.prompt_stream import check_dataset
-from llm_ttpo.training.samples import MicroBatcher, Minibatch, deal_minibatches
+from llm_ttpo.training.reference import Reference
+from llm_ttpo.training.samples import MicroBatcher, Minibatch
 from llm_ttpo.training.tree_log import log_trees
 from llm_ttpo.training.update import Updater, mean_figures
 from llm_ttpo.turns import Toolbox, TurnSampler
@@ -70,7 +74,7 @@ class TTPOTrainer(ActorCriticTrainer):
     :param quantization_config: for a model given by name, such as a ``BitsAndBytesConfig`` for QLoRA
     :param tools: functions, sync or async, that the policy may call
     :param environment_factory: builds an object whose public methods are tools, for each rollout; or a dict of such
-    :param rollout_func: not supported, since a branch must start from a prefix of our choice
+    :param rollout_func: generates in our place, as in GRPO. It needs ``max_searches=0``.
     """
 
     def __init__(
@@ -90,14 +94,17 @@ class TTPOTrainer(ActorCriticTrainer):
         quantization_config: Any = None,
         tools: Sequence[Callable[..., Any]] | None = None,
         environment_factory: Any = None,
-        rollout_func: None = None,
+        rollout_func: Callable[[list[Any], Any], dict[str, Any]] | None = None,
     ):
         args = TTPOConfig() if args is None else args
         if not isinstance(args, TTPOConfig):
             raise TypeError(f"args is a {type(args).__name__}. Use TTPOConfig, which takes the same names.")
         args.check()
-        if rollout_func is not None:
-            raise ValueError("rollout_func is not supported, as it can't go on from a prefix. Use environment_factory.")
+        if rollout_func is not None and (args.max_searches or tools or environment_factory):
+            raise ValueError(
+                "rollout_func can't go on from a prefix, as branches and tool calls must. Set max_searches=0 and pass "
+                "no tools, or use environment_factory in its place."
+            )
         if critic is not None and args.credit == "siblings":
             raise ValueError("credit='siblings' uses no critic. Remove one of the two.")
         set_seed(args.seed)
@@ -121,7 +128,7 @@ class TTPOTrainer(ActorCriticTrainer):
             for name, data in datasets.items()
             if data is not None
         ]
-        stops = stop_token_ids(tokenizer, policy.generation_config, any(chats))
+        stops = args.sampling(stop_token_ids(tokenizer, policy.generation_config, any(chats))).stop_token_ids
         # So that the saved model stops where it was trained to.
         policy.generation_config.eos_token_id = list(stops) or None
         self.scorer = _make_scorer(reward_funcs, reward_processing_classes, toolbox, tokenizer, args)
@@ -138,9 +145,13 @@ class TTPOTrainer(ActorCriticTrainer):
             callbacks=callbacks,
             optimizers=optimizers,
         )
-        reference = models.Reference(policy, models.starts_as_base_model(peft_config), args) if args.beta else None
-        batcher = MicroBatcher(args.per_device_train_batch_size, args.pad_to_multiple_of, args.device, self.ranks)
-        self.updater = Updater(args, self.accelerator, batcher, reference)
+        set_seed(args.seed, device_specific=True)  # Or the users' environments would draw alike on all ranks.
+        if args.beta:
+            self.reference = Reference(policy, peft_config, args)
+            self.add_callback(self.reference)
+        padding = int(args.pad_to_multiple_of or 1)
+        batcher = MicroBatcher(args.per_device_train_batch_size, padding, args.device, self.ranks)
+        self.updater = Updater(args, self.accelerator, batcher, self.reference, models.balancing_weight(policy, args))
         self.credit: Credit = SiblingCredit(args, self.ranks)
         if critic is not None:
             self.credit = CriticCredit(args, self.ranks, self.critic_learner, self.updater)
@@ -152,11 +163,12 @@ class TTPOTrainer(ActorCriticTrainer):
         parts = (policy, self.accelerator, args, sampling)
         self.engine = VLLMEngine(*parts, tokenizer) if args.use_vllm else TransformersEngine(*parts)
         shared = (self.engine.generator, args.max_completion_length, self.scorer, critic, batcher.size)
-        self.sampler = (
-            RolloutSampler(*shared)
-            if toolbox is None
-            else TurnSampler(*shared, toolbox=toolbox, chat=ToolChat(self.encoder, stops), args=args, ranks=self.ranks)
-        )
+        self.sampler = RolloutSampler(*shared)
+        if toolbox is not None:
+            chat = ToolChat(self.encoder, stops)
+            self.sampler = TurnSampler(*shared, toolbox=toolbox, chat=chat, args=args, ranks=self.ranks)
+        elif rollout_func is not None:
+            self.sampler = FunctionSampler(*shared, function=lambda prompts: rollout_func(prompts, self))
         marker = args.branch_no_later_than
         self.branch_limit: BranchLimit | None = None if marker is None else NoLaterThan(tokenizer, marker)
         """How late a branch may start. Assign a function of the response's token ids for a rule of your own."""
@@ -164,20 +176,27 @@ class TTPOTrainer(ActorCriticTrainer):
         """This rank's trees of the latest batch."""
         self._since_last_log = Tally()
 
+    # What a rollout_func may read of a GRPOTrainer.
+    num_generations = property(lambda self: self.args.num_generations)
+    max_completion_length = property(lambda self: self.args.max_completion_length)
+    vllm_generation = property(lambda self: self.engine.trl)
+
     def train(self, resume_from_checkpoint: Any = None, *arguments: Any, **options: Any) -> Any:
         self.engine.stale = True
         return super().train(resume_from_checkpoint, *arguments, **options)
 
     def training_step(self, model: Any, inputs: Any, num_items_in_batch: Any = None) -> torch.Tensor:
-        """With a critic, search and then train on all minibatches. Without, train on one, as GRPO does."""
+        """``Trainer`` calls it once for each part that a step accumulates. The last call does the work of all."""
+        if not self.accelerator.sync_gradients:
+            return torch.zeros((), device=self.args.device)
         args, stopwatch, step = self.args, self.sampler.stopwatch, self.state.global_step
         self.begin_step()
         tally, figures = Tally(), list[dict[str, float]]()
         with stopwatch("step"):
-            minibatches = self._leftovers or self._new_minibatches(model, tally)
-            count = 1 if self.critic is None else len(minibatches)
-            self._leftovers = minibatches[count:]
-            for minibatch in minibatches[:count]:
+            minibatches = self._next_minibatches(model, tally)
+            with stopwatch("critic_update"):
+                tally.add(self.credit.learn(minibatches))
+            for minibatch in minibatches if step >= args.critic_warmup_steps else ():
                 with stopwatch("policy_update"):
                     if figures and figures[-1]:
                         self.step_optimizer()
@@ -193,24 +212,33 @@ class TTPOTrainer(ActorCriticTrainer):
             clear_device_cache()
         return torch.tensor(loss, device=args.device)
 
-    def _new_minibatches(self, model: Any, tally: Tally) -> list[Minibatch]:
-        """Search, and train any critic. Returns what the policy is to train on."""
+    def _next_minibatches(self, model: Any, tally: Tally) -> list[Minibatch]:
+        """One for each optimiser step within this step of the trainer."""
+        if self.args.pace.is_papers:
+            return [minibatch_of([part]) for part in self._new_parts(model, tally)]
+        count = self.current_gradient_accumulation_steps
+        while len(self._leftovers) < count:
+            self._leftovers += self._new_parts(model, tally)
+        parts, self._leftovers = self._leftovers[:count], self._leftovers[count:]
+        return [minibatch_of(parts)]
+
+    def _new_parts(self, model: Any, tally: Tally) -> list[Part]:
+        """Draw a batch, and cut it up."""
         args, ranks, stopwatch, step = self.args, self.ranks, self.sampler.stopwatch, self.state.global_step
-        # Made anew for each step, so a resumed run draws what an unbroken one would.
-        rng = np.random.default_rng([args.seed, _TRAINING, step, ranks.index])
+        taken, count = len(self._leftovers), args.pace.parts * args.num_iterations
+        # Made anew for each batch, so a resumed run draws what an unbroken one would.
+        rng = np.random.default_rng([args.seed, _TRAINING, step, ranks.index, *[taken] * (taken > 0)])
         self.trees = self.collect_trees(rng, tally)
         with stopwatch("tree"):
             trees = self.credit.samples(self.trees)
-            passes = [deal_minibatches(trees, args.num_mini_batches, ranks, rng) for _ in range(args.num_iterations)]
-            minibatches = [minibatch for one_pass in passes for minibatch in one_pass]
             tally.add(tree_metrics(self.trees, ranks, has_critic=self.critic is not None))
-        with stopwatch("critic_update"):
-            tally.add(self.credit.learn(minibatches))
-        if step < args.critic_warmup_steps:
-            return []
-        with stopwatch("policy_update"):
-            self.updater.record_old_policy(model, minibatches)
-        return minibatches
+        if step >= args.critic_warmup_steps or not args.pace.is_papers:
+            with stopwatch("policy_update"):
+                # At GRPO's pace a step may mix batches, so either all of them get old log-probabilities or none.
+                will_move = count > 1 if args.pace.is_papers else args.gradient_accumulation_steps % count > 0
+                self.updater.record_old_policy(model, list(chain.from_iterable(trees)), will_move)
+        with stopwatch("tree"):
+            return deal(trees, args, ranks, rng, taken)
 
     def collect_trees(self, rng: np.random.Generator, tally: Tally) -> list[TextTree]:
         """This rank's share of a batch of rollouts, as trees."""
@@ -253,7 +281,7 @@ class TTPOTrainer(ActorCriticTrainer):
         """Add the means of the steps since the last log to ``Trainer``'s own figures."""
         if "loss" in logs:
             logs |= self._since_last_log.means()
-            logs |= {"num_tokens": self.state.num_input_tokens_seen, "num_prompts": self.prompt_stream.taken}
+            logs |= {"num_tokens": self.state.num_input_tokens_seen, "num_prompts": self.prompt_stream.prompts_used}
             self._since_last_log = Tally()
             if self.args.log_completions:
                 self._log_completions()
@@ -274,7 +302,10 @@ class TTPOTrainer(ActorCriticTrainer):
         while batch := list(islice(rows, args.per_device_eval_batch_size * ranks.count)):
             tally.add_responses(sampler.sample(self._encode(batch[ranks.index :: ranks.count]), rng))
             self.control = self.callback_handler.on_prediction_step(args, self.state, self.control)
-        return self._figures(tally) | {"runtime": time.perf_counter() - start}
+        figures = self._figures(tally)
+        # Schedules and early stopping watch a loss by default.
+        loss = {"loss": -figures["reward"]} if "reward" in figures else {}
+        return figures | loss | {"runtime": time.perf_counter() - start}
 
     def _figures(self, tally: Tally) -> dict[str, float]:
         tally.extend(self.scorer.take_logged_metrics())

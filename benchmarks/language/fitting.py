@@ -41,6 +41,7 @@ def make_trainer(study: Study, folder: Path, method: str, gae_lambda: float | No
             "branch_no_later_than": study.branch_no_later_than or None,
             "critic_learning_rate": study.critic_learning_rate,
             "critic_sigmoid": True,
+            "center_rewards": False,  # as in the paper's recipes
         }
         rounds = ROUNDS if MAX_SEARCHES[method] else 1
         config = peaks.PeakConfig if method == peaks.METHOD else TTPOConfig

@@ -97,7 +97,7 @@ class Frozen:
         self.policy.zero_grad()
         self.policy.train()  # for activation checkpointing; dropout is off
         for group in group_by_length([row.length for row, _ in terms], self.study.batch_size):
-            log_probs, _ = token_log_probs(self.policy, collate([terms[i][0] for i in group], self.policy.device))
+            log_probs = token_log_probs(self.policy, collate([terms[i][0] for i in group], self.policy.device))[0]
             coefficients = torch.from_numpy(np.concatenate([terms[i][1] for i in group])).to(log_probs)
             (log_probs @ coefficients).backward()
         return sketch([torch.zeros_like(p) if p.grad is None else p.grad for p in self.policy.parameters()])

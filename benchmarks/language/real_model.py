@@ -26,7 +26,12 @@ STEPS, ROLLOUTS, LENGTH, LEARNING_RATE, TEST_PROBLEMS = 16, 32, 4, 2e-5, 256
 METHODS: dict[str, dict[str, Any]] = {
     "GRPO": {"num_generations": 8, "disable_dropout": True},
     "siblings": {"num_generations": 8, "credit": "siblings"},
-    "critic": {"rollouts_per_round": ROLLOUTS // 4, "search_rounds": 4, "critic_sigmoid": True},
+    "critic": {
+        "rollouts_per_round": ROLLOUTS // 4,
+        "search_rounds": 4,
+        "critic_sigmoid": True,
+        "center_rewards": False,
+    },
 }
 
 

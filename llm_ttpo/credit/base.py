@@ -25,6 +25,11 @@ class Workshop:
     note: Callable[[Sequence[Response]], None]
     """To be called with every response that is drawn."""
 
+    @property
+    def reward_weights(self) -> list[float]:
+        assert self.sampler.scorer is not None
+        return self.sampler.scorer.weights
+
 
 class Credit(Protocol):
     def grow(self, workshop: Workshop) -> list[TextTree]:
@@ -34,4 +39,4 @@ class Credit(Protocol):
         """Each tree's rows, with advantages on the scale that the loss takes."""
 
     def learn(self, minibatches: Sequence[Minibatch]) -> dict[str, float]:
-        """Train whatever it has to train, before the policy is. Returns figures to log."""
+        """Train whatever it has to train, on the minibatches of one step of the trainer. Returns figures to log."""

@@ -3,28 +3,32 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from llm_ttpo.config import TTPOConfig
 from llm_ttpo.credit.base import Workshop
+from llm_ttpo.credit.objectives import SPREAD_FLOOR, Objectives
 from llm_ttpo.rollouts import Response
 from llm_ttpo.text_forest import TextTree
-from llm_ttpo.training.policy_loss import LOSSES_BY_LENGTH
+from llm_ttpo.training.dealing import LOSSES_BY_LENGTH
 from llm_ttpo.training.ranks import Ranks
 from llm_ttpo.training.samples import Minibatch, Sample, samples_by_tree
 from ttpo_core.siblings import Branch, leaf_weights, valued_by_leaves, weighted_spread
 
-SPREAD_FLOOR = 1e-4  # GRPO's
 
-
-class _Family(NamedTuple):
+@dataclass
+class _Family:
     """A tree before it has values."""
 
-    group: int
     responses: list[Response]
-    rollouts: list[Branch]
+    fork: int = 0
+    """The step of the first response that a second one retries."""
+
+    @property
+    def rollouts(self) -> list[Branch]:
+        origins = (None, (0, self.fork))
+        return [(at, each.steps, each.training_reward) for at, each in zip(origins, self.responses, strict=False)]
 
 
 @dataclass
@@ -41,9 +45,9 @@ class SiblingCredit:
         roots = sampler.sample(workshop.take_prompts(count), workshop.rng)
         workshop.note(roots)
         places = [divmod(place, size) for place in range(own.start, own.stop)]
-        families = [
-            _Family(group, [root], [_branch(None, root)]) for (group, _), root in zip(places, roots, strict=True)
-        ]
+        for root, (group, _) in zip(roots, places, strict=True):
+            root.group = group
+        families = [_Family([root]) for root in roots]
         if size < args.num_generations:
             # Which trees branch is fixed in advance. Choosing them by their rewards would bias the values.
             branches = args.num_generations - size
@@ -51,6 +55,9 @@ class SiblingCredit:
                 [f for f, (_, n) in zip(families, places, strict=True) if n < branches], workshop
             )
         with sampler.stopwatch("tree"):
+            if args.normalizes_each_reward:
+                objectives = Objectives(roots, workshop.reward_weights, self.ranks)
+                objectives.normalize([response for family in families for response in family.responses])
             return self._valued(families)
 
     def _branch_out(self, families: list[_Family], workshop: Workshop) -> list[_Family]:
@@ -61,19 +68,19 @@ class SiblingCredit:
         responses = workshop.sampler.sample([each.prompt for each in parents], workshop.rng, prefixes, parents)
         new = []
         for family, step, response in zip(families, steps, responses, strict=True):
-            response.is_branch = step > 0
+            response.is_branch, response.group = step > 0, family.responses[0].group
             if not step:
-                new.append(_Family(family.group, [response], [_branch(None, response)]))
+                new.append(_Family([response]))
             elif response.reward is not None:
                 family.responses.append(response)
-                family.rollouts.append(_branch((0, step), response))
+                family.fork = step
         workshop.note(responses)
         return new
 
     def _valued(self, families: list[_Family]) -> list[TextTree]:
         """Also sets the spread that each tree's advantages are divided by."""
         leaves = [
-            (family.group, reward, weight)
+            (family.responses[0].group, reward, weight)
             for family in families
             if family.responses[0].reward is not None
             for (_, _, reward), weight in zip(family.rollouts, leaf_weights(family.rollouts), strict=True)
@@ -82,16 +89,20 @@ class SiblingCredit:
         for group, *leaf in leaves:
             by_group[group].append(leaf)
         groups = {group: np.array(own).T for group, own in by_group.items()}
-        of_batch = weighted_spread(*np.array(leaves).reshape(-1, 3).T[1:])
+        rewards, weights = np.array(leaves).reshape(-1, 3).T[1:]
+        of_batch, are_normalized = weighted_spread(rewards, weights), self.args.normalizes_each_reward
+        scaling = "batch" if are_normalized else self.args.scale_rewards
         trees = []
-        for group, responses, rollouts in families:
+        for family in families:
             # As in GRPO, a response that nothing scored has the advantage 0, and its tokens still count.
-            value, spread = 0.0, 1.0
-            if responses[0].reward is not None:
-                value = float(np.average(groups[group][0], weights=groups[group][1]))
-                spread = of_batch if self.args.scale_rewards == "batch" else weighted_spread(*groups[group])
-            scale = 1.0 if self.args.scale_rewards == "none" else spread + SPREAD_FLOOR
-            trees.append(TextTree(valued_by_leaves(rollouts, value), responses, scale))
+            root, value, spread = family.responses[0], family.responses[0].training_reward, 1.0
+            if root.reward is not None:
+                own_rewards, own_weights = (rewards, weights) if are_normalized else groups[root.group]
+                # Measured from one of them, equal rewards have exactly their own value as their mean.
+                value = float(own_rewards[0] + np.average(own_rewards - own_rewards[0], weights=own_weights))
+                spread = of_batch if scaling == "batch" else weighted_spread(own_rewards, own_weights)
+            scale = 1.0 if scaling == "none" else spread + SPREAD_FLOOR
+            trees.append(TextTree(valued_by_leaves(family.rollouts, value), family.responses, scale))
         return trees
 
     def samples(self, trees: Sequence[TextTree]) -> list[list[Sample]]:
@@ -104,7 +115,3 @@ class SiblingCredit:
 
     def learn(self, minibatches: Sequence[Minibatch]) -> dict[str, float]:
         return {}
-
-
-def _branch(origin: tuple[int, int] | None, response: Response) -> Branch:
-    return origin, response.steps, response.reward or 0.0

@@ -17,6 +17,7 @@ from transformers import (
 
 from llm_ttpo.batching import group_by_length
 from llm_ttpo.generation.base import Draw, Request, Sampling
+from llm_ttpo.generation.options import EARLY_PROCESSORS, LATE_PROCESSORS
 from llm_ttpo.modules import without_adapters
 
 
@@ -73,6 +74,10 @@ class TransformersGenerator:
         while True:
             with self._precision():
                 logits, cache = self._forward(inputs, mask, positions, cache)
+            if self.sampling.min_tokens:
+                short = [requests[i].written + len(results[i]) < self.sampling.min_tokens for i in running]
+                for token in self.sampling.stop_token_ids:
+                    logits[short, token] = -torch.inf
             inputs = self._draw(scores := self._processors(history, logits), rng)
             if self.sampling.with_entropies:
                 entropies = torch.special.entr(scores.softmax(dim=-1)).sum(dim=-1)
@@ -120,6 +125,7 @@ def _logits_processors(sampling: Sampling) -> Any:
     processors = LogitsProcessorList()
     if sampling.repetition_penalty != 1:
         processors.append(RepetitionPenaltyLogitsProcessor(float(sampling.repetition_penalty)))
+    processors += [make(sampling.further[name]) for name, make in EARLY_PROCESSORS.items() if name in sampling.further]
     if sampling.temperature not in (0, 1):
         processors.append(TemperatureLogitsWarper(float(sampling.temperature)))
     if sampling.top_k:
@@ -128,4 +134,5 @@ def _logits_processors(sampling: Sampling) -> Any:
         processors.append(TopPLogitsWarper(sampling.top_p))
     if sampling.min_p:
         processors.append(MinPLogitsWarper(sampling.min_p))
+    processors += [make(sampling.further[name]) for name, make in LATE_PROCESSORS.items() if name in sampling.further]
     return processors

@@ -46,6 +46,8 @@ def _sampling_arguments(sampling: Sampling, request: Request, extra: Mapping[str
         "min_p": sampling.min_p or 0.0,
         "repetition_penalty": sampling.repetition_penalty,
         "stop_token_ids": list(sampling.stop_token_ids),
+        "min_tokens": min(max(sampling.min_tokens - request.written, 0), request.max_new_tokens),
+        **sampling.further,
         **extra,
         "max_tokens": request.max_new_tokens,
         "seed": request.seed,
@@ -75,11 +77,15 @@ class VLLMGenerator:
 
     def generate(self, requests: Sequence[Request]) -> list[list[int]]:
         from vllm import SamplingParams
+        from vllm.sampling_params import StructuredOutputsParams
 
         if not requests:
             return []
         prompts = [{"prompt_token_ids": request.token_ids} for request in requests]
-        extra = {"detokenize": "stop" in self.generation_kwargs, **self.generation_kwargs}
+        extra = {**self.sampling.further, **self.generation_kwargs}
+        extra.setdefault("detokenize", "stop" in extra)
+        if isinstance(structure := extra.get("structured_outputs"), Mapping):
+            extra["structured_outputs"] = StructuredOutputsParams(**structure)
         if (wanted := _wanted_log_probs(self.sampling)) is not None:
             extra["logprobs"] = wanted
         parameters = [SamplingParams(**_sampling_arguments(self.sampling, request, extra)) for request in requests]
@@ -90,6 +96,17 @@ class VLLMGenerator:
                 tables = [{token: each.logprob for token, each in table.items()} for table in output.logprobs]
             draws.append(_draw_of(output.token_ids, tables))
         return draws
+
+
+def _check_log_probs_mode(client: Any, temperature: float) -> None:
+    reply = client.session.get(f"{client.base_url}/server_info", params={"config_format": "json"})
+    reply.raise_for_status()
+    if (mode := reply.json()["vllm_config"]["model_config"]["logprobs_mode"]) != "processed_logprobs":
+        raise ValueError(
+            f"The vLLM server has logprobs_mode={mode!r}, which ignores temperature={temperature}, so the correction "
+            "would weight tokens wrongly. Start it with --logprobs-mode processed_logprobs, or set "
+            "vllm_importance_sampling_correction=False."
+        )
 
 
 class VLLMServerGenerator:
@@ -106,6 +123,8 @@ class VLLMServerGenerator:
         self.client = client
         self.sampling = sampling
         self.generation_kwargs = dict(generation_kwargs or {})
+        if sampling.with_log_probs and sampling.temperature != 1:
+            _check_log_probs_mode(client, sampling.temperature)
         retries = client.session.get_adapter(client.base_url).max_retries
         client.session.mount(client.base_url, HTTPAdapter(max_retries=retries, pool_maxsize=SERVER_CONCURRENCY))
 

@@ -44,6 +44,7 @@ train:
   num_mini_batches: 1 # ours
   epsilon: 0.2
   clip_range_vf: 0.5
+  center_rewards: false
   beta: 0.0
   entropy_coef: 0.0
 

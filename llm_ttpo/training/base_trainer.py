@@ -14,14 +14,15 @@ from llm_ttpo.critic import FOLDER as CRITIC_FOLDER
 from llm_ttpo.critic import Critic
 from llm_ttpo.formats import write_versioned
 from llm_ttpo.loading import NO_CRITIC_FILE
-from llm_ttpo.pace import describe_pace, steps_in_an_epoch
+from llm_ttpo.pace import describe_pace, parts_in_an_epoch, rollouts_in_a_step
 from llm_ttpo.refusals import refuse_launch
 from llm_ttpo.training import checkpoints
 from llm_ttpo.training.critic_learner import CriticLearner
+from llm_ttpo.training.dealing import Part
 from llm_ttpo.training.leftovers import load_leftovers, save_leftovers
 from llm_ttpo.training.prompt_stream import PromptStream, is_streaming
 from llm_ttpo.training.ranks import Ranks
-from llm_ttpo.training.samples import Minibatch
+from llm_ttpo.training.reference import Reference
 
 _ON_THE_CARD = ("credit", "max_searches", "loss_type", "num_generations", "max_completion_length")
 
@@ -38,7 +39,8 @@ class ActorCriticTrainer(Trainer):
         self.critic: Any = critic
         """None with ``credit="siblings"``."""
         self.critic_learner: Any = None if critic is None else CriticLearner(critic, self)
-        self._leftovers: list[Minibatch] = []  # of the latest batch, where a step takes only one
+        self._leftovers: list[Part] = []  # of the latest batch
+        self.reference: Reference | None = None
         self._has_wrapped = False
         self._scaler_state: dict[str, Any] | None = None
         self.prompt_stream = self._new_prompt_stream()
@@ -65,25 +67,26 @@ class ActorCriticTrainer(Trainer):
         return output
 
     def get_train_dataloader(self) -> DataLoader[Any]:
-        """One empty item for each step, since a step learns only as it goes how many prompts it needs."""
-        steps = self.args.max_steps
+        """One empty item for each part, since a step learns only as it goes how many prompts it needs."""
+        steps = self.args.max_steps * self.args.gradient_accumulation_steps
         if self.prompt_stream.size is not None:
-            steps = steps_in_an_epoch(self.args, self.prompt_stream.size)
+            steps = parts_in_an_epoch(self.args, self.prompt_stream.size)
         # With a generator of its own, the loader leaves the global random state alone.
         return DataLoader(range(steps), collate_fn=lambda _: {}, generator=torch.Generator())  # type: ignore[arg-type]
 
     def get_total_train_batch_size(self, args: Any) -> int:
-        return self.args.rollouts_per_step
+        return rollouts_in_a_step(self.args)
 
     def num_examples(self, dataloader: DataLoader[Any]) -> int:
-        return len(dataloader) * self.args.rollouts_per_step
+        return len(dataloader) * rollouts_in_a_step(self.args) // self.args.gradient_accumulation_steps
 
     def create_scheduler(self, num_training_steps: int, optimizer: Any = None) -> Any:
         """``Trainer`` calls this once the policy is wrapped, which is the moment to do the same for the critic."""
         if self.is_in_train:
             self._has_wrapped = True
             if self.is_world_process_zero():
-                print(describe_pace(self.args, num_training_steps), file=sys.stderr)
+                of_critic = "" if self.critic is None else self.critic_learner.describe()
+                print(describe_pace(self.args, num_training_steps) + of_critic, file=sys.stderr)
         if self.is_in_train and self.critic is not None:
             self.critic_learner.start(num_training_steps)
             if self._resumed_from is not None:
@@ -149,6 +152,8 @@ class ActorCriticTrainer(Trainer):
         super()._save_rng_state(output_dir)
         if self.critic is not None:
             self.critic_learner.save_optimizer(Path(output_dir) / CRITIC_FOLDER)
+        if self.reference is not None and self.args.should_save:
+            self.reference.save(Path(output_dir))
         save_leftovers(self._leftovers, Path(output_dir), self.ranks)
         self.accelerator.wait_for_everyone()
 
@@ -164,7 +169,9 @@ class ActorCriticTrainer(Trainer):
             self.prompt_stream.load_state_dict(state["prompts"])
         if self.critic is not None:
             self.critic.restore(checkpoint)
-        self._leftovers = load_leftovers(checkpoint, self.ranks)
+        if self.reference is not None:
+            self.reference.restore(checkpoint)
+        self._leftovers = load_leftovers(checkpoint, state["format_version"], self.args, self.ranks)
 
     def _new_prompt_stream(self) -> PromptStream:
         args = self.args

@@ -8,6 +8,7 @@ import torch
 from accelerate.utils import load_fsdp_optimizer, save_fsdp_optimizer
 from transformers import Trainer, get_scheduler
 
+from llm_ttpo.config import WATCHING_SCHEDULES
 from llm_ttpo.critic import Critic
 from llm_ttpo.modules import without_adapters
 
@@ -45,9 +46,17 @@ class CriticLearner:
             optimizer = self._optimizer_class(groups, **self._optimizer_options | {"lr": args.critic_learning_rate})
             self.wrapped, self.optimizer = self.accelerator.prepare(model, optimizer)
         # Schedules that watch an evaluation metric are the policy's alone.
-        watches_metric = args.lr_scheduler_type in ("reduce_lr_on_plateau", "greedy")
+        watches_metric = args.lr_scheduler_type in WATCHING_SCHEDULES
         kind, options = ("constant", None) if watches_metric else (args.lr_scheduler_type, args.lr_scheduler_kwargs)
         self.scheduler = get_scheduler(kind, self.optimizer, args.get_warmup_steps(max_steps), max_steps, options)
+
+    def describe(self) -> str:
+        """A trained weight also has a gradient and, with Adam, two moments."""
+        size = sum(each.nbytes * (4 if each.requires_grad else 1) for each in self.critic.model.parameters())
+        return (
+            f" It also trains a critic, which takes about {size / 1e9:,.2f} GB with its optimiser. "
+            "credit='siblings' needs none."
+        )
 
     def step(self) -> dict[str, float]:
         """Clip the gradient by itself, apart from the policy's, and apply it."""

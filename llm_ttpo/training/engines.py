@@ -42,7 +42,7 @@ class VLLMEngine:
         ranks = Ranks(accelerator.process_index, accelerator.num_processes)
         parallel = args.vllm_tensor_parallel_size
         # The same on every rank, as ranks that share an engine must schedule alike.
-        per_rank = Ranks(0, ranks.count).share(args.rollouts_per_round or 0)
+        per_rank = Ranks(0, ranks.count).share(args.pace.rounds[0])
         rows = args.per_device_generation_batch_size or max(per_rank, args.per_device_eval_batch_size)
         names = ["mode", "model_impl", "gpu_memory_utilization", "max_model_length", "tensor_parallel_size"]
         names += ["enable_sleep_mode", "server_base_url", "server_host", "server_port", "server_timeout", "group_port"]
@@ -59,16 +59,15 @@ class VLLMEngine:
         """Whether the policy has changed since its weights were sent."""
         self._sleeps = args.vllm_mode == "colocate" and args.vllm_enable_sleep_mode
 
-        extra = args.dict_option("generation_kwargs")
         self.generator: Generator
         if args.vllm_mode == "server":
-            server = VLLMServerGenerator(self.trl.vllm_client, sampling, extra) if ranks.index == 0 else None
+            server = VLLMServerGenerator(self.trl.vllm_client, sampling) if ranks.index == 0 else None
             self.generator = SharedGenerator(server, sampling, ranks, every_rank_runs=False)
         elif parallel > 1:
             group = Ranks(ranks.index % parallel, parallel, self.trl.tp_group)
-            self.generator = SharedGenerator(VLLMGenerator(self.trl.llm, sampling, extra), sampling, group, True)
+            self.generator = SharedGenerator(VLLMGenerator(self.trl.llm, sampling), sampling, group, True)
         else:
-            self.generator = VLLMGenerator(self.trl.llm, sampling, extra)
+            self.generator = VLLMGenerator(self.trl.llm, sampling)
 
     @contextmanager
     def awake(self, stopwatch: Stopwatch) -> Iterator[None]:

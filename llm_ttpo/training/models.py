@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from peft import PeftConfig, get_peft_model
@@ -13,7 +13,7 @@ from llm_ttpo.batching import Batch
 from llm_ttpo.config import TTPOConfig
 from llm_ttpo.critic import Critic, saved_critic_folder
 from llm_ttpo.loading import load_language_model, trained_without_a_critic
-from llm_ttpo.modules import disable_dropout, has_adapters, plain_copy, without_adapters
+from llm_ttpo.modules import disable_dropout, has_adapters, without_adapters
 from llm_ttpo.training.four_bit import forbid_repacking
 from llm_ttpo.trl_parts import add_fused_lm_head
 
@@ -92,6 +92,7 @@ def make_critic(critic: Any, policy: Any, peft_config: PeftConfig | None, args: 
     if peft_config is not None and not has_adapters(critic.model):
         critic.add_adapters(peft_config)
     critic.train_in_float32()
+    critic.is_new = critic.has_blank_head()
     return critic
 
 
@@ -102,11 +103,16 @@ def advise_on_policy(policy: Any, args: TTPOConfig) -> None:
             f"The policy trains weights in {halves.pop()}, which rounds most small updates away. Load it with "
             "dtype='float32' and set bf16=True, or train adapters."
         )
-    text_config = policy.config.get_text_config()
-    if getattr(text_config, "router_aux_loss_coef", 0) and getattr(args, "router_aux_loss_coef", 0) is None:
-        warnings.warn(
-            "Unlike GRPO, TTPO adds no loss to balance this model's experts. router_aux_loss_coef=0 accepts that."
-        )
+
+
+def balancing_weight(policy: Any, args: TTPOConfig) -> float:
+    """Of the loss that balances the load of a mixture's experts. 0 for a model without."""
+    config, weight = policy.config.get_text_config(), args.router_aux_loss_coef
+    if hasattr(config, "output_router_logits"):
+        return float(getattr(config, "router_aux_loss_coef", 0.0) if weight is None else weight)
+    if weight:
+        raise ValueError(f"router_aux_loss_coef={weight}, but a {config.model_type!r} has no experts. Remove it.")
+    return 0.0
 
 
 def check_adapters(policy: Any, peft_config: PeftConfig | None) -> None:
@@ -133,37 +139,21 @@ def prepare_policy(policy: Any, peft_config: PeftConfig | None, args: TTPOConfig
     return policy
 
 
-def token_log_probs(policy: Any, batch: Batch) -> tuple[torch.Tensor, torch.Tensor]:
-    """The log-probability of each own token and the entropy before it, flat. Logits exist only a tile at a time."""
-    output = policy(input_ids=batch.input_ids, shift_labels=batch.next_ids, fused_lm_head=True)
-    return batch.select(output.log_probs), batch.select(output.entropy)
+class Scores(NamedTuple):
+    """What the policy makes of a batch's own tokens, flat."""
+
+    log_probs: torch.Tensor
+    entropy: torch.Tensor
+    aux_loss: torch.Tensor | None
+    aux_weight: float
 
 
-class Reference:
-    """The policy as it was before training, for the KL penalty.
+def token_log_probs(policy: Any, batch: Batch, aux_weight: float = 0.0) -> Scores:
+    """Logits exist only a tile at a time.
 
-    :param new_adapters: whether the policy is its base model plus adapters that start as zero. Then no copy is made.
+    :param aux_weight: of the loss that balances experts, which needs whole rows
     """
-
-    def __init__(self, policy: Any, new_adapters: bool, args: TTPOConfig):
-        self._policy = policy
-        self.copy = None
-        self._has_run = False
-        if not new_adapters:
-            self.copy = prepare_policy(plain_copy(policy), None, args).requires_grad_(False).eval().to(args.device)
-
-    def log_probs(self, batch: Batch) -> torch.Tensor:
-        if self.copy is not None:
-            return token_log_probs(self.copy, batch)[0]
-        if not self._has_run:
-            # FSDP settles in its first pass which weights train, and adapters are frozen while they are off.
-            self._has_run = True
-            self._policy(input_ids=batch.input_ids[:1, :1], use_cache=False)
-        with self._policy.disable_adapter():
-            return token_log_probs(self._policy, batch)[0]
-
-
-def starts_as_base_model(peft_config: PeftConfig | None) -> bool:
-    """Some initialisations of LoRA, such as PiSSA, change the base weights; others start away from zero."""
-    trains_biases = getattr(peft_config, "bias", "none") != "none"
-    return getattr(peft_config, "init_lora_weights", None) in (True, "gaussian") and not trains_biases
+    routing = {"output_router_logits": True, "attention_mask": batch.attention_mask} if aux_weight else {}
+    output = policy(input_ids=batch.input_ids, shift_labels=batch.next_ids, fused_lm_head=True, **routing)
+    aux_loss = output.aux_loss if aux_weight else None
+    return Scores(batch.select(output.log_probs), batch.select(output.entropy), aux_loss, aux_weight)

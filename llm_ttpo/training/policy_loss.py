@@ -1,58 +1,23 @@
 """GRPO's family of losses on a tree. Where no rollout branches, each equals ``GRPOTrainer``'s."""
 
 import math
-from itertools import accumulate, groupby
 
 import torch
 
 from llm_ttpo.config import TTPOConfig
+from llm_ttpo.training.models import Scores
 from llm_ttpo.training.ranks import Ranks
-from llm_ttpo.training.samples import MicroBatch, Minibatch, Sample
+from llm_ttpo.training.samples import MicroBatch
 from ttpo_core import weighted_mean
 
 Terms = dict[str, torch.Tensor]
 """A ``"loss"``, and other figures to log. Micro-batches' figures are added up, but for those of `is_extreme`."""
-LOSSES_BY_LENGTH = ("grpo", "sapo")
 CISPO_LIMIT = 5.0
+VESPO_LIMITS = (math.log(1e-8), 20.0)  # of a logarithm of a ratio
 
 
 def is_extreme(name: str) -> bool:
     return name.endswith(("min", "max"))
-
-
-def weigh_tokens(minibatch: Minibatch, args: TTPOConfig, ranks: Ranks) -> float:
-    """Set the column ``loss_weights``, so that the loss is their weighted sum of the tokens' losses, over a divisor.
-
-    Returns that divisor: the sum of ``kept_weights`` over all ranks, divided by their number. 0 if nothing is kept.
-    """
-    samples = minibatch.samples
-    own = [sum(sample.columns["kept_weights"].sum() for sample in samples), sum(sample.is_root for sample in samples)]
-    mass, trees = ranks.sum(own)
-    if args.loss_type == "bnpo":
-        chunks = _chunks(samples, args.per_device_train_batch_size)
-        count = ranks.sum(len(chunks))
-        for chunk in chunks:
-            own_mass = max(sum(sample.columns["kept_weights"].sum() for sample in chunk), 1e-9)
-            _scale(chunk, "kept_weights", mass / (count * own_mass))
-    elif args.loss_type in LOSSES_BY_LENGTH:
-        _scale(samples, "length_weights", mass / trees)
-    else:
-        _scale(
-            samples, "kept_weights", mass / (trees * args.max_completion_length) if args.loss_type == "dr_grpo" else 1
-        )
-    return float(mass) / ranks.count
-
-
-def _scale(samples: list[Sample], column: str, factor: float) -> None:
-    for sample in samples:
-        sample.columns["loss_weights"] = sample.columns[column] * factor
-
-
-def _chunks(samples: list[Sample], size: int) -> list[list[Sample]]:
-    """So many trees at a time, in their shuffled order. Our micro-batches would sort them by length."""
-    trees = accumulate(sample.is_root for sample in samples)
-    numbered = groupby(zip(trees, samples, strict=True), key=lambda pair: (pair[0] - 1) // size)
-    return [[sample for _, sample in chunk] for _, chunk in numbered]
 
 
 class _Rows:
@@ -70,30 +35,43 @@ class _Rows:
 
 
 def policy_terms(
-    log_probs: torch.Tensor, entropy: torch.Tensor, micro: MicroBatch, normalizer: float, args: TTPOConfig
+    output: Scores, micro: MicroBatch, parts: int, normalizer: float, args: TTPOConfig, ranks: Ranks
 ) -> Terms:
-    """Without ``old_log_probs`` the policy is taken to be the one that drew the tokens."""
+    """Without ``old_log_probs`` the policy is taken to be the one that drew the tokens.
+
+    :param parts: how many the optimiser step has
+    :param normalizer: of the logged figures: the step's ``kept_weights`` over all ranks, divided by their number
+    """
+    log_probs, entropy = output.log_probs, output.entropy
     columns, rows = micro.columns, _Rows(micro, log_probs.device)
     advantages, old = columns["advantages"], columns.get("old_log_probs", log_probs.detach())
-    weights, loss_weights = columns["kept_weights"], columns["loss_weights"]
+    weights, even_weights, corrections = columns["kept_weights"], columns["even_weights"], None
     log_ratio = log_probs - old
     ratio = token_ratio = log_ratio.exp()
     if args.importance_sampling_level == "sequence":
         # The rollout's ratio, with each token's own gradient, since advantages differ from token to token.
         ratio = (rows.means(log_ratio.detach())[rows.of_token] + log_probs - log_probs.detach()).exp()
 
-    losses, shares = _token_losses(ratio, log_probs, advantages, args)
+    shares: Terms = {}
     extremes: Terms = {}
-    if "clip_ratio/low_mean" in shares:
-        extremes["clip_ratio/low_min"] = rows.means(shares["clip_ratio/low_mean"].float())
-        extremes["clip_ratio/high_max"] = rows.means(shares["clip_ratio/high_mean"].float())
     if args.corrects_vllm:
         gaps = (old - columns["sampling_log_probs"]).nan_to_num(0.0)
         corrections = _vllm_corrections(gaps, rows, args)
-        losses = losses * corrections
         for name, figure in (("sampling_logp_difference", gaps.abs()), ("importance_sampling_ratio", corrections)):
             shares[f"sampling/{name}/mean"], extremes[f"sampling/{name}/max"] = figure, figure
         extremes["sampling/importance_sampling_ratio/min"] = corrections
+    if args.loss_type == "vespo":
+        losses = -_vespo_weights(log_ratio.detach(), corrections, advantages, rows, args) * advantages * log_probs
+    else:
+        losses, clipped = _token_losses(ratio, log_probs, advantages, args)
+        losses, shares = losses if corrections is None else losses * corrections, shares | clipped
+    if "clip_ratio/low_mean" in shares:
+        extremes["clip_ratio/low_min"] = rows.means(shares["clip_ratio/low_mean"].float())
+        extremes["clip_ratio/high_max"] = rows.means(shares["clip_ratio/high_mean"].float())
+    if args.top_entropy_quantile < 1:
+        is_kept = _are_uncertain(entropy.detach(), weights > 0, args.top_entropy_quantile, ranks)
+        losses, kept = losses * is_kept, even_weights * is_kept
+        even_weights = kept * even_weights.sum() / kept.sum().clamp(min=1e-30)
     shares["entropy"] = entropy
     if args.beta:
         gap = columns["reference_log_probs"] - log_probs
@@ -101,9 +79,14 @@ def policy_terms(
         shares["kl"] = (token_ratio if args.use_bias_correction_kl else 1) * (gap.exp() - gap - 1)
 
     terms = {name: weighted_mean(figure.float(), weights, normalizer) for name, figure in shares.items()}
-    terms["loss"] = weighted_mean(losses + args.beta * shares["kl"] if args.beta else losses, loss_weights, normalizer)
+    losses = losses + args.beta * shares["kl"] if args.beta else losses
+    terms["loss"] = weighted_mean(losses, columns["loss_weights"], parts)
     if args.entropy_coef:
-        terms["policy_loss"], terms["loss"] = terms["loss"], terms["loss"] - args.entropy_coef * terms["entropy"]
+        terms["policy_loss"] = terms["loss"]
+        terms["loss"] = terms["loss"] - args.entropy_coef * weighted_mean(entropy, even_weights, parts)
+    if output.aux_loss is not None:
+        terms["aux_loss"] = micro.share * output.aux_loss
+        terms["loss"] = terms["loss"] + output.aux_weight * terms["aux_loss"]
     if any(sample.columns["weights"].any() for sample in micro.samples):  # A filler has no extremes.
         terms |= {name: each.min() if name.endswith("min") else each.max() for name, each in extremes.items()}
     return terms
@@ -129,6 +112,25 @@ def _token_losses(
         "clip_ratio/region_mean": is_low | is_high,
     }
     return -(advantages * limited).minimum(advantages * ratio.clamp(low, high)), clipped
+
+
+def _vespo_weights(
+    log_ratio: torch.Tensor, corrections: torch.Tensor | None, advantages: torch.Tensor, rows: _Rows, args: TTPOConfig
+) -> torch.Tensor:
+    """A gamma kernel on the rollout's ratio, which is 1 where that is 1."""
+    logs, is_kept = log_ratio.clamp(-VESPO_LIMITS[1], VESPO_LIMITS[1]), torch.ones_like(log_ratio)
+    if corrections is not None:
+        logs, is_kept = logs + corrections.log().clamp(*VESPO_LIMITS), corrections > 0
+    logs = rows.sums(logs * is_kept).clamp(*VESPO_LIMITS)[rows.of_token]
+    power = torch.where(advantages >= 0, args.vespo_k_pos, args.vespo_k_neg)
+    decay = torch.where(advantages >= 0, args.vespo_lambda_pos, args.vespo_lambda_neg).clamp(min=1e-4)
+    return (power * logs + decay * (1 - logs.exp())).exp().nan_to_num(0.0, 0.0) * is_kept
+
+
+def _are_uncertain(entropy: torch.Tensor, counts: torch.Tensor, share: float, ranks: Ranks) -> torch.Tensor:
+    """Which tokens are in that share of the highest entropies, in the present micro-batches of all ranks."""
+    pooled = torch.cat(ranks.gather(entropy[counts].cpu()))
+    return entropy >= (float(pooled.quantile(1 - share)) if len(pooled) else math.inf)
 
 
 def _vllm_corrections(gaps: torch.Tensor, rows: _Rows, args: TTPOConfig) -> torch.Tensor:

@@ -1,5 +1,6 @@
 """An endless stream of dataset rows, with a position that a checkpoint can hold."""
 
+import math
 from collections.abc import Iterator, Mapping, Sized
 from itertools import islice
 from typing import Any
@@ -48,10 +49,14 @@ class PromptStream:
         self.repeats = repeats
         self.size = None if is_streaming(dataset) else len(dataset)
         self.taken = 0
-        """The prompts given out so far, over all ranks."""
+        """The rows given out so far, over all ranks, with their repeats."""
         self._pass = 0
         self._offset = 0
         self._rows = self._rest_of_pass()
+
+    @property
+    def prompts_used(self) -> int:
+        return math.ceil(self.taken / self.repeats)
 
     def take(self, count: int, ranks: Ranks) -> list[Example]:
         """This rank's next rows. Ranks may ask for different counts, 0 too, but all must ask."""
@@ -64,14 +69,16 @@ class PromptStream:
         return position | {"size": self.size, "seed": self.seed, "repeats": self.repeats}
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        for name in ("size", "seed", "repeats"):
+        for name in ("size", "seed"):
             if state[name] != getattr(self, name):
                 raise ValueError(
                     f"The checkpoint's place in the data is for a dataset with {name}={state[name]}, but this one has "
-                    f"{name}={getattr(self, name)}. Use the same data, seed, shuffle_dataset and num_generations, or "
+                    f"{name}={getattr(self, name)}. Use the same data, seed and shuffle_dataset, or "
                     "set ignore_data_skip=True to start the data anew."
                 )
         self._pass, self._offset, self.taken = state["pass"], state["offset"], state["taken"]
+        if (repeats := state["repeats"]) != self.repeats:  # It goes on with the next prompt.
+            self._offset, self.taken = (math.ceil(each / repeats) * self.repeats for each in (self._offset, self.taken))
         self._rows = self._rest_of_pass()
 
     def _next(self) -> Any:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -26,8 +27,8 @@ class Minibatch(NamedTuple):
     """This rank's part of the samples for one optimiser step."""
 
     samples: list[Sample]
-    normalizer: float
-    """``sum(W)`` over all ranks, divided by their number, since their gradients are averaged."""
+    parts: list[int]
+    """How many of them each part has. GRPO would make a micro-batch of each."""
 
 
 class MicroBatch(NamedTuple):
@@ -36,10 +37,12 @@ class MicroBatch(NamedTuple):
     columns: dict[str, torch.Tensor]
     """The samples' columns, joined."""
     is_last: bool
+    share: float
+    """Of this rank's samples."""
 
 
 _TREE_COLUMNS = ("weights", "advantages", "returns", "old_values")
-_COLUMNS: tuple[str, ...] = (*_TREE_COLUMNS, "kept_weights", "length_weights", "loss_weights")
+_COLUMNS: tuple[str, ...] = (*_TREE_COLUMNS, "kept_weights", "length_weights", "loss_weights", "even_weights")
 _COLUMNS += ("old_log_probs", "reference_log_probs", "sampling_log_probs")
 
 
@@ -116,16 +119,6 @@ def store(samples: Sequence[Sample], column: str, flat: np.ndarray) -> None:
         sample.columns[column] = flat[start : (start := start + sample.row.steps)]
 
 
-def deal_minibatches(trees: list[list[Sample]], count: int, ranks: Ranks, rng: np.random.Generator) -> list[Minibatch]:
-    """Shuffle whole trees into ``count`` minibatches, and leave out those that are empty on every rank."""
-    own, _ = ranks.place(len(trees))
-    dealt: list[list[Sample]] = [[] for _ in range(count)]
-    for turn, tree in enumerate(rng.permutation(len(trees)), own.start):
-        dealt[turn % count] += trees[tree]
-    masses = ranks.sum([sum(sample.columns["weights"].sum() for sample in samples) for samples in dealt])
-    return [Minibatch(samples, float(mass) / ranks.count) for samples, mass in zip(dealt, masses, strict=True) if mass]
-
-
 @dataclass
 class MicroBatcher:
     """Groups samples by length. Ranks with fewer add fillers of weight 0, since each pass may wait for all ranks."""
@@ -135,12 +128,20 @@ class MicroBatcher:
     device: torch.device
     ranks: Ranks
 
-    def __call__(self, samples: Sequence[Sample]) -> Iterator[MicroBatch]:
-        indices = group_by_length([sample.row.length for sample in samples], self.size)
+    def __call__(self, samples: Sequence[Sample], parts: Sequence[int] | None = None) -> Iterator[MicroBatch]:
+        """:param parts: the sizes of stretches of samples that must not be mixed. Rows then have their last token."""
+        if parts is None:
+            indices = group_by_length([sample.row.length for sample in samples], self.size)
+        else:
+            stretches = [list(range(start, stop)) for start, stop in pairwise(accumulate(parts, initial=0))]
+            indices = [
+                each[start : start + self.size] for each in stretches for start in range(0, len(each), self.size)
+            ]
         groups = [[samples[index] for index in group] for group in indices]
-        count = max(self.ranks.gather(len(groups)))
+        shares, count = [len(group) / len(samples) for group in groups], max(self.ranks.gather(len(groups)))
         groups += [[Sample(Row([0], [0]), dict.fromkeys(_COLUMNS, np.zeros(1)))] for _ in range(count - len(groups))]
-        for number, group in enumerate(groups, 1):
-            batch = collate([sample.row for sample in group], self.device, self.pad_to_multiple_of)
-            columns = {name: torch.from_numpy(joined(group, name)).float().to(self.device) for name in group[0].columns}
-            yield MicroBatch(group, batch, columns, number == count)
+        for number, (group, share) in enumerate(zip(groups, shares + [0.0] * count, strict=False), 1):
+            batch = collate([sample.row for sample in group], self.device, self.pad_to_multiple_of, parts is not None)
+            names = set.intersection(*(set(sample.columns) for sample in group))
+            columns = {name: torch.from_numpy(joined(group, name)).float().to(self.device) for name in names}
+            yield MicroBatch(group, batch, columns, number == count, share)

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
@@ -12,8 +12,9 @@ from accelerate import Accelerator
 
 from llm_ttpo.config import TTPOConfig
 from llm_ttpo.training.critic_learner import CriticLearner
-from llm_ttpo.training.models import Reference, token_log_probs
-from llm_ttpo.training.policy_loss import Terms, is_extreme, policy_terms, weigh_tokens
+from llm_ttpo.training.models import token_log_probs
+from llm_ttpo.training.policy_loss import Terms, is_extreme, policy_terms
+from llm_ttpo.training.reference import Reference
 from llm_ttpo.training.samples import MicroBatch, MicroBatcher, Minibatch, Sample, store
 from ttpo_core import clipped_value_loss
 
@@ -26,9 +27,11 @@ class Updater:
     accelerator: Accelerator
     micro_batches: MicroBatcher
     reference: Reference | None
+    aux_weight: float
+    """Of the loss that balances a mixture's experts."""
 
     def train_critic(self, learner: CriticLearner, minibatches: Sequence[Minibatch]) -> dict[str, float]:
-        def terms(micro: MicroBatch, normalizer: float) -> Terms:
+        def terms(micro: MicroBatch) -> Terms:
             values = learner.critic.forward(micro.batch, learner.wrapped)
             old, returns, weights = (micro.columns[name] for name in ("old_values", "returns", "weights"))
             return {
@@ -37,38 +40,51 @@ class Updater:
 
         figures = []
         for minibatch in minibatches:
-            figures.append(self._backward(learner.wrapped, minibatch, terms) | learner.step())
+            if normalizer := self._mass(minibatch, "weights"):
+                figures.append(
+                    self._backward(learner.wrapped, self.micro_batches(minibatch.samples), terms) | learner.step()
+                )
         return {f"critic/{name}": value for name, value in mean_figures(figures).items()}
 
-    def record_old_policy(self, policy: Any, minibatches: Sequence[Minibatch]) -> None:
-        """Call it before the first optimiser step on these minibatches."""
-        samples = list({id(sample): sample for minibatch in minibatches for sample in minibatch.samples}.values())
-        # With one minibatch the policy is still the old one when it is read, which saves a pass.
-        if len(minibatches) > 1:
+    def record_old_policy(self, policy: Any, samples: Sequence[Sample], will_move: bool) -> None:
+        """Call it before the first optimiser step on these samples.
+
+        :param will_move: whether they have a second. Otherwise the policy is still the old one, which saves a pass.
+        """
+        if will_move:
             unwrapped = self.accelerator.unwrap_model(policy)
-            self._record(samples, "old_log_probs", lambda batch: token_log_probs(unwrapped, batch)[0])
+            self._record(samples, "old_log_probs", lambda batch: token_log_probs(unwrapped, batch).log_probs)
         if self.reference is not None:
             self._record(samples, "reference_log_probs", self.reference.log_probs)
 
     def policy_gradient(self, policy: Any, minibatch: Minibatch) -> dict[str, float]:
         """Leave the minibatch's gradient in the policy. Returns no figures if it has no token to train on."""
 
-        def terms(micro: MicroBatch, normalizer: float) -> Terms:
-            return policy_terms(*token_log_probs(policy, micro.batch), micro, normalizer, self.args)
+        def terms(micro: MicroBatch) -> Terms:
+            scores = token_log_probs(policy, micro.batch, self.aux_weight)
+            return policy_terms(scores, micro, len(minibatch.parts), normalizer, self.args, self.micro_batches.ranks)
 
-        normalizer = weigh_tokens(minibatch, self.args, self.micro_batches.ranks)
-        return self._backward(policy, Minibatch(minibatch.samples, normalizer), terms) if normalizer else {}
+        if not (normalizer := self._mass(minibatch, "kept_weights")):
+            return {}
+        # These two losses depend on which rows share a micro-batch.
+        parts = minibatch.parts if self.aux_weight or self.args.top_entropy_quantile < 1 else None
+        return self._backward(policy, self.micro_batches(minibatch.samples, parts), terms)
+
+    def _mass(self, minibatch: Minibatch, column: str) -> float:
+        """A column's sum over all ranks, divided by their number, since their gradients are averaged."""
+        ranks = self.micro_batches.ranks
+        return float(ranks.sum(sum(sample.columns[column].sum() for sample in minibatch.samples))) / ranks.count
 
     def _backward(
-        self, model: Any, minibatch: Minibatch, terms_of: Callable[[MicroBatch, float], Terms]
+        self, model: Any, micro_batches: Iterable[MicroBatch], terms_of: Callable[[MicroBatch], Terms]
     ) -> dict[str, float]:
         model.train()
         parts: dict[str, list[torch.Tensor]] = {}
-        for micro in self.micro_batches(minibatch.samples):
+        for micro in micro_batches:
             # Putting off the exchange under FSDP would keep whole gradients on every rank.
             exchange_now = micro.is_last or self.accelerator.is_fsdp2
             with nullcontext() if exchange_now else self.accelerator.no_sync(model):
-                terms = terms_of(micro, minibatch.normalizer)
+                terms = terms_of(micro)
                 self.accelerator.backward(terms["loss"])
             for name, term in terms.items():
                 parts.setdefault(name, []).append(term.detach())

@@ -39,12 +39,22 @@ def start_call(call: Mapping[str, Any], tools: Mapping[str, Any], timeout: float
 
     def reply() -> Reply:
         try:
-            return Reply(name, str(outcome.result(timeout)))
+            result = outcome.result(timeout)
         except (Exception, SystemExit) as error:
             is_late = not str(error) and type(error).__name__ == "TimeoutError"
             return Reply(name, str({"error": f"No reply within {timeout:g} s." if is_late else str(error)}), True)
+        return Reply(name, _text_of(name, result))
 
     return reply
+
+
+def _text_of(name: str, result: Any) -> str:
+    """Content blocks are joined, since many chat templates show nothing of a list."""
+    is_list = isinstance(result, list) and all(isinstance(each, Mapping) for each in result)
+    kinds = {str(each.get("type")) for each in result} if is_list else set()
+    if media := kinds & {"image", "image_url", "audio", "video"}:
+        raise ValueError(f"The tool {name} returned a block of type {media.pop()!r}. Only text is supported.")
+    return "".join(str(each.get("text", "")) for each in result) if kinds == {"text"} else str(result)
 
 
 def _within(seconds: float, call: Callable[[], Any]) -> Any:

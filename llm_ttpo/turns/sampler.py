@@ -116,8 +116,8 @@ class TurnSampler(RolloutSampler):
         limit, responses = self.max_completion_length, [episode.response for episode in episodes]
         seeds = rng.integers(2**62, size=len(episodes)).tolist()
         requests = [
-            Request(response.prompt.token_ids + response.token_ids, limit - len(response.token_ids), seed)
-            for response, seed in zip(responses, seeds, strict=True)
+            Request(each.prompt.token_ids + each.token_ids, limit - len(each.token_ids), seed, len(each.token_ids))
+            for each, seed in zip(responses, seeds, strict=True)
         ]
         for episode, draw in zip(episodes, self.generator.generate(requests), strict=True):
             response, environment = episode.response, episode.environment

@@ -4,6 +4,7 @@ import sys
 from pathlib import Path
 
 import pytest
+import torch
 from transformers import TrainingArguments
 from trl import GRPOConfig, TrlParser
 
@@ -18,7 +19,8 @@ def defaults_of(config_class):
 
 def test_the_defaults_are_the_papers_and_run_on_a_cpu():
     args = TTPOConfig("out")
-    assert (args.search_rounds, args.max_searches, args.max_search_fraction, args.backup) == (8, 3, 0.3, "max")
+    assert (args.max_searches, args.max_search_fraction, args.backup) == (3, 0.3, "max")
+    assert TTPOConfig("out", rollouts_per_round=5).pace.rounds == (5,) * 8
     assert (args.gamma, args.gae_lambda, args.learning_rate, args.critic_learning_rate) == (1, 0.999, 1e-6, 1e-5)
     assert (args.clip_range_vf, args.epsilon, args.beta) == (0.5, 0.2, 0)
     assert args.gradient_checkpointing and not TTPOConfig("out", use_cpu=True).bf16
@@ -38,7 +40,7 @@ def test_every_option_of_grpo_is_a_field_and_has_been_classed():
 def test_grpos_own_defaults_and_options_without_effect_are_accepted():
     own = {name: value for name, value in defaults_of(GRPOConfig).items() if name not in defaults_of(TrainingArguments)}
     harmless = {"dataloader_num_workers": 2, "disable_dropout": True, "cache_implementation": "static"}
-    assert TTPOConfig("out", **own | harmless).rollouts_per_round == 8
+    assert TTPOConfig("out", **own | harmless).rollouts_per_step == 8
 
 
 @pytest.mark.parametrize("name", sorted(ONLY_THE_DEFAULT.keys() & defaults_of(GRPOConfig).keys()))
@@ -59,8 +61,8 @@ def test_another_value_than_we_follow_is_refused_by_name_however_it_comes(name, 
 
 @pytest.mark.parametrize("options", [{"generation_batch_size": 48}, {"steps_per_generation": 12}], ids=str)
 def test_grpos_larger_generation_batch_becomes_minibatches(options):
-    args = TTPOConfig("out", per_device_train_batch_size=4, gradient_accumulation_steps=6, **options)
-    assert (args.rollouts_per_round, args.num_mini_batches) == (48, 2)
+    args = TTPOConfig("out", per_device_train_batch_size=4, gradient_accumulation_steps=6, search_rounds=3, **options)
+    assert args.pace == ((48, 48, 48), 2, True)
 
 
 def test_a_process_takes_one_of_several_gpus():
@@ -75,7 +77,12 @@ def test_a_process_takes_one_of_several_gpus():
         {"auto_find_batch_size": True},
         {"deepspeed": "zero3.json"},
         {"neftune_noise_alpha": 5},
-        {"loss_type": "vespo"},
+        {"loss_type": "best"},
+        {"sync_ref_model": True},
+        {"top_entropy_quantile": 20},
+        {"multi_objective_aggregation": "normalize_then_sum", "search_rounds": 2},
+        {"pad_to_multiple_of": "wide"},
+        {"num_generations": 3},
         {"scale_rewards": "prompt"},
         {"credit": "none"},
         {"critic_sigmoid": True, "credit": "siblings"},
@@ -104,12 +111,34 @@ def test_an_option_that_cannot_work_is_named(options):
         TTPOConfig("out", **options)
 
 
-def test_a_round_is_grpos_generation_batch_by_default():
-    options = {"per_device_train_batch_size": 4, "gradient_accumulation_steps": 6, "use_cpu": True}
-    args = TTPOConfig("out", **options)
-    assert args.rollouts_per_round == GRPOConfig("out", **options).generation_batch_size == 24
-    assert args.gradient_accumulation_steps == 1
-    assert dataclasses.replace(args, search_rounds=2).rollouts_per_step == 48
+@pytest.mark.parametrize(("accumulation", "rounds"), [(2, (6, 2)), (6, (18, 6)), (16, (34, 10, 10, 10))])
+def test_the_rounds_of_search_fit_inside_grpos_batch(accumulation, rounds):
+    options = {"per_device_train_batch_size": 4, "gradient_accumulation_steps": accumulation, "use_cpu": True}
+    args, grpo = TTPOConfig("out", **options), GRPOConfig("out", **options)
+    assert (args.rollouts_per_step, args.num_generations) == (grpo.generation_batch_size, grpo.num_generations)
+    assert args.pace.rounds == rounds
+    assert dataclasses.replace(args, search_rounds=2).pace.rounds == (sum(rounds),) * 2
+
+
+@pytest.mark.parametrize("kwargs", [{"structured_outputs": {"regex": "a"}}, {"top_p": 0.9}, {"min_tokens": 2}], ids=str)
+def test_generation_kwargs_that_change_the_distribution_turn_vllms_correction_off(kwargs):
+    options = {"use_vllm": True, "credit": "siblings", "use_cpu": True}
+    assert TTPOConfig("out", **options, generation_kwargs={"stop": ["."]}).corrects_vllm
+    assert not TTPOConfig("out", **options, generation_kwargs=kwargs).corrects_vllm
+    with pytest.raises(ValueError, match="generation_kwargs for a difference"):
+        TTPOConfig("out", **options, generation_kwargs=kwargs, vllm_importance_sampling_correction=True)
+
+
+@pytest.mark.parametrize(("capability", "padding"), [((8, 0), None), ((9, 0), 128)])
+def test_automatic_padding_follows_the_gpu(monkeypatch, capability, padding):
+    args = TTPOConfig("out", use_cpu=True)
+    assert args.pad_to_multiple_of is None
+    monkeypatch.setattr(TTPOConfig, "device", torch.device("cuda"))
+    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda _: capability)
+    monkeypatch.setattr(torch.version, "cuda", "13.0")
+    args.pad_to_multiple_of = "auto"
+    args._fill_padding()
+    assert args.pad_to_multiple_of == padding
 
 
 def test_trl_parser_reads_yaml_and_flags(tmp_path):
@@ -124,7 +153,7 @@ def test_trl_parser_reads_yaml_and_flags(tmp_path):
     assert (args.reward_weights, args.branch_no_later_than) == ([1, 0.5], r"\boxed")
     assert (args.chat_template_kwargs, args.model_init_kwargs) == ({"enable_thinking": False}, {"dtype": "bfloat16"})
     assert "--max_search_fraction" in TrlParser(TTPOConfig).format_help()
-    path.write_text("output_dir: out\nloss_type: luspo\n")
+    path.write_text("output_dir: out\nloss_type: best\n")
     with pytest.raises(ValueError, match="loss_type"):
         TrlParser(TTPOConfig).parse_args_and_config(["--config", str(path)])
 

@@ -109,7 +109,7 @@ def test_a_critic_with_another_vocabulary_is_refused(tmp_path):
 
 def test_a_later_format_asks_for_an_upgrade(critic, tmp_path):
     critic.save(tmp_path)
-    assert json.loads((tmp_path / "critic.json").read_text()) == {"format_version": 1, "sigmoid": False}
-    (tmp_path / "critic.json").write_text('{"format_version": 2}')
-    with pytest.raises(ValueError, match=r"format version 2.*Upgrade"):
+    assert json.loads((tmp_path / "critic.json").read_text()) == {"format_version": 2, "sigmoid": False, "offset": 0}
+    (tmp_path / "critic.json").write_text('{"format_version": 3}')
+    with pytest.raises(ValueError, match=r"format version 3.*Upgrade"):
         Critic.load(tmp_path)

@@ -95,7 +95,6 @@ def test_a_reward_model_scores_prompt_and_response_by_name_or_as_an_object(
         ([1.0], "returned 1 rewards for 2 completions"),
         (None, "returned None for 2 completions"),
         (0.5, "returned 0.5 for 2 completions"),
-        ([0.0, float("nan")], "returned nan for completion 1"),
         (torch.tensor([float("inf"), 0.0]), "returned inf for completion 0"),
         (["1", "0"], "returned '1' for completion 0"),
         ([[1.0], [0.0]], r"returned \[1.0\] for completion 0"),

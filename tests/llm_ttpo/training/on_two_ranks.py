@@ -1,5 +1,6 @@
 """Run under torchrun by test_two_ranks.py. One launch does every case, and saves what each rank saw."""
 
+import random
 import sys
 from contextlib import nullcontext
 from pathlib import Path
@@ -108,9 +109,10 @@ def by_siblings(folder, sharded, resume=None):
     """One group of five trees and three branches, split over the ranks."""
     options = {"credit": "siblings", "num_generations": 8, "num_iterations": 2, "max_steps": 4, "loss_type": "bnpo"}
     trainer = make(folder, sharded, TTPOTrainer, None, save_strategy="steps", save_steps=1, **options)
+    draw = random.random()
     trainer.train(resume)
     trees = [(tree.tree.values(0)[0], [each.reward for each in tree.responses]) for tree in trainer.trees]
-    return {"weights": weights_of(trainer), "trees": trees}
+    return {"weights": weights_of(trainer), "trees": trees, "draw": draw}
 
 
 def with_adapters_in_bf16(folder):

@@ -151,10 +151,11 @@ def test_the_completions_table_reaches_the_folder_and_the_trackers(tmp_path, mon
         assert sorted(tracker.log.call_args.args[0]["completions"]["dataframe"]["prompt"]) == sorted(PROMPTS)
 
 
-def test_the_start_says_what_a_step_is_and_how_to_get_grpos_pace(tmp_path, capsys):
+def test_the_start_says_what_a_step_is_and_what_a_critic_takes(tmp_path, capsys):
     trained(tmp_path, max_steps=-1, num_train_epochs=2)
     said = capsys.readouterr().err
-    assert "make 2 steps" in said and "3 rounds of 6 rollouts" in said and "num_mini_batches=3" in said
+    assert "make 2 steps" in said and "3 rounds of 6 rollouts" in said
+    assert "GB with its optimiser. credit='siblings' needs none" in said
 
 
 def test_vllm_starts_before_anything_touches_cuda(base, monkeypatch):

@@ -30,6 +30,16 @@ def test_a_checkpoint_of_format_1_resumes_whole(tmp_path):
     assert trainer.prompt_stream.taken == saved_log[-1]["num_prompts"] + len(trainer.trees)
 
 
+def test_a_checkpoint_of_the_papers_pace_resumes_at_grpos(tmp_path):
+    with zipfile.ZipFile(FIXTURES / "checkpoint_format_1.zip") as archive:
+        archive.extractall(tmp_path / "checkpoint-2")
+    used = json.loads((tmp_path / "checkpoint-2" / "ttpo_state.json").read_text())["prompts"]["taken"]
+    given = {"model": tiny_policy(TOKENIZER, **SIZES)}
+    trainer = make_trainer(tmp_path, given, max_steps=3, rollouts_per_round=None, search_rounds=None)
+    assert trainer.train(resume_from_checkpoint=True).global_step == 3
+    assert trainer.prompt_stream.prompts_used == used + 1
+
+
 def _stand_still(optimizer):
     for group in optimizer.param_groups:
         group["lr"] = 0.0

@@ -231,6 +231,27 @@ def leaving():
     raise SystemExit(3)
 
 
+def reply_of(tool):
+    return start_call({"function": {"name": "tool", "arguments": {}}}, {"tool": tool}, 5.0)()
+
+
+def test_an_async_tool_that_exits_fails_alone():
+    async def leave():
+        raise SystemExit(3)
+
+    async def add():
+        return 2
+
+    assert [reply_of(tool)[1:] for tool in (leave, add)] == [(str({"error": "3"}), True), ("2", False)]
+
+
+def test_content_blocks_are_shown_as_their_text():
+    assert reply_of(lambda: [{"type": "text", "text": "sun"}, {"type": "text", "text": "ny"}]).text == "sunny"
+    assert reply_of(lambda: [{"type": "cat", "age": 3}]).text == "[{'type': 'cat', 'age': 3}]"
+    with pytest.raises(ValueError, match="type 'image'"):
+        reply_of(lambda: [{"type": "image", "image": None}])
+
+
 @pytest.mark.parametrize("tool", [failing, hanging, waiting, leaving])
 def test_a_tool_that_raises_or_hangs_does_not_stop_training(tmp_path, tool):
     given = {"tools": [tool], "reward_funcs": lambda completions, **_: list(map(len, completions))}

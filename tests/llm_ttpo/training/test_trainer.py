@@ -371,7 +371,7 @@ def test_a_grpo_config_is_refused(tmp_path):
     ("reward", "error", "message"),
     [
         (lambda prompts, **_: [1 / 0], RewardError, "raised ZeroDivisionError"),
-        (lambda prompts, **_: [float("nan")] * len(prompts), RewardError, "returned nan"),
+        (lambda prompts, **_: [float("inf")] * len(prompts), RewardError, "returned inf"),
         (lambda prompts, **_: [0.0], RewardError, "1 rewards for 6 completions"),
         (lambda prompts, **_: [-1.0] * len(prompts), ValueError, "sigmoid critic can never predict"),
     ],

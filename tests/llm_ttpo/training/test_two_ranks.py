@@ -92,3 +92,7 @@ def test_a_group_that_lies_on_two_ranks_has_one_value_and_resumes_within_a_batch
 
 def test_fsdp_trains_adapters_in_bf16_when_the_reference_is_the_first_to_run(ranks):
     assert ranks[0]["bf16"][0]["grad_norm"] > 0
+
+
+def test_each_rank_has_its_own_random_numbers(ranks):
+    assert len({rank["ddp", "siblings"]["draw"] for rank in ranks}) == 2

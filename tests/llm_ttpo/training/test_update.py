@@ -7,8 +7,8 @@ import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-import llm_ttpo.trainer
 from llm_ttpo.batching import Row, collate
+from llm_ttpo.training import dealing
 from llm_ttpo.training.models import prepare_policy, token_log_probs
 from llm_ttpo.training.ranks import Ranks
 from llm_ttpo.training.samples import MicroBatcher, Sample
@@ -86,15 +86,15 @@ def test_micro_batches_and_padding_change_nothing(tmp_path, size, multiple):
 
 @pytest.mark.slow
 def test_epochs_minibatches_clipping_and_the_kl_penalty_follow_the_reference(tmp_path, monkeypatch):
-    dealt, deal = [], llm_ttpo.trainer.deal_minibatches
+    dealt, deal = [], dealing.deal_trees
 
     def spy(trees, *arguments):
         minibatches = deal(trees, *arguments)
         for minibatch in minibatches:
-            dealt.append([index for index, tree in enumerate(trees) if any(tree[0] is s for s in minibatch.samples)])
+            dealt.append([index for index, tree in enumerate(trees) if any(tree[0] is s for s in minibatch)])
         return minibatches
 
-    monkeypatch.setattr(llm_ttpo.trainer, "deal_minibatches", spy)
+    monkeypatch.setattr(dealing, "deal_trees", spy)
     rates = {"learning_rate": 0.05, "critic_learning_rate": 0.02, "max_grad_norm": 1.0}
     clips = {"epsilon": 0.05, "epsilon_high": 0.1, "clip_range_vf": 0.01}
     trainer = trained(
