@@ -23,6 +23,7 @@ EXTRAS = {
         "datasets>=5.2",
         "peft>=0.22",
         "math-verify>=0.9,<0.10",  # We work around this release's misreadings. Another may score wrongly.
+        "pint>=0.24",  # units in answers
         # Imported directly. The packages above decide their versions.
         *("filelock", "fsspec", "mpmath", "pyarrow", "pyyaml", "sympy", "tokenizers"),
     ],

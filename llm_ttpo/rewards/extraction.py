@@ -5,12 +5,19 @@ import json
 import math
 import numbers
 import re
-from collections.abc import Iterable, Mapping
+from collections import deque
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 _BRACE_OR_ESCAPE = re.compile(r"\\.|[{}]", re.DOTALL)
 _BOX = re.compile(r"\\boxed(?![a-zA-Z])\s*")
 _BOX_OR_FRAME = re.compile(r"\\(?:boxed|fbox)(?![a-zA-Z])\s*")
+_ONLY_A_CONJUNCTION = re.compile(
+    r"(?:[\s$*,;]|\\[()\[\] ,;]|\\q?quad|\\text\{|[{}]|\b(?:and|or)\b)*(?:[a-zA-Z](?:_\{?\w\}?)? ?=\s*)?"
+)
+# In a worked solution, these lead from one box to another that replaces it.
+_CONCLUSION = re.compile(r"(?i)\b(?:so|hence|thus|therefore|wrong|instead|finally|final|answer)\b|^\W*(?:=|\\approx)")
+MAX_BOXES, MAX_GAP = 20, 2000
 _UNBRACED_ARGUMENT = re.compile(r"[^\s${}]+")
 _ANSWER_PHRASE = re.compile(r"\banswer(?: is:?|:)", re.IGNORECASE)
 # What is left of \boxed, \frac, \text and \times when JSON or Python took the backslash for an escape.
@@ -42,8 +49,11 @@ def closing_brace(text: str, opening: int) -> int | None:
 
 
 def last_boxed(text: str) -> str | None:
-    r"""The content of the last ``\boxed{}`` after any thinking. None if there is none, or it is empty or unclosed."""
-    return _last_argument(_BOX, _without_thinking(text))
+    r"""The content of the last ``\boxed{}`` after any thinking. None if there is none, or it is empty or unclosed.
+
+    Boxes that only a comma, "and" or "or" sets apart are one list.
+    """
+    return _last_boxes(_BOX, _without_thinking(text), _ONLY_A_CONJUNCTION.fullmatch)
 
 
 def _without_thinking(text: str) -> str:
@@ -85,15 +95,20 @@ def unlisted(value: Any) -> Any:
     return items if isinstance(items, list) and all(isinstance(item, str) for item in items) else value
 
 
-def _last_argument(command: re.Pattern[str], text: str) -> str | None:
-    start = max((match.end() for match in command.finditer(text)), default=None)
-    if start is None:
-        return None
-    if not text.startswith("{", start):
-        argument = _UNBRACED_ARGUMENT.match(text, start)
-        return argument.group() if argument else None
-    end = closing_brace(text, start)
-    return None if end is None else text[start + 1 : end].strip() or None
+def _last_boxes(command: re.Pattern[str], text: str, joins: Callable[[str], object]) -> str | None:
+    """:param joins: whether the text between two boxes makes them parts of one answer"""
+    found, limit = list[str](), len(text)
+    for box in reversed(deque(command.finditer(text), MAX_BOXES)):
+        if text.startswith("{", start := box.end()):
+            end = closing_brace(text[:limit], start)
+            content, end = ("", 0) if end is None else (text[start + 1 : end].strip(), end + 1)
+        else:
+            argument = _UNBRACED_ARGUMENT.match(text, start)
+            content, end = (argument[0], argument.end()) if argument else ("", 0)
+        if not content or (found and not (limit - end < MAX_GAP and joins(text[end:limit]))):
+            break
+        found, limit = [content, *found], box.start()
+    return ", ".join(dict.fromkeys(found)) or None
 
 
 def message_text(message: Mapping[str, Any]) -> str:
@@ -137,7 +152,7 @@ def gold_answer(value: Any) -> str | None:
         return None
     last_line = text.strip().splitlines()[-1]
     if _BOX_OR_FRAME.search(text):
-        return _last_argument(_BOX_OR_FRAME, text)
+        return _last_boxes(_BOX_OR_FRAME, text, lambda gap: not _CONCLUSION.search(gap))
     if "####" in last_line:
         return last_line.rpartition("####")[2].strip() or None
     return (_ANSWER_PHRASE.split(last_line)[-1] if _ANSWER_PHRASE.search(last_line) else text).strip() or None

@@ -11,21 +11,26 @@ import unicodedata
 from dataclasses import dataclass, replace
 from fractions import Fraction
 
+from llm_ttpo.rewards.structures import Structure, structure_of
+from llm_ttpo.rewards.units import apply_words, in_figures, in_one_unit
+
 # The patterns below run in the training process, so their input must be short.
 MAX_ANSWER_CHARS = 1000
 MAX_WORDS = 6
 
 _TEXT = r"\\(?:text(?:bf|it|rm|normal)?|math(?:rm|bf|it)|mbox|boldsymbol)\s*\{([^{}]*)\}"
 _NUMBER = r"[-+]?(?:\d[\d,]*)?\.?\d+"
-_SHORT_UNITS = "m|cm|mm|km|g|kg|mg|l|ml|s|h|hrs?|ft|yd|lbs?|mph|sq"
+_SHORT_UNITS = "m|cm|mm|km|g|kg|mg|l|ml|s|h|hrs?|ft|yd|lbs?|mph|sq|in|mi|oz|min|sec|kph|kwh?|nm|ms|hz"
+_DEGREE = r"(?:\^ ?(?:\\circ|\{\\circ\})|\\degree)"
 _FUNCTIONS = "sqrt|arcsin|arccos|arctan|sinh|cosh|tanh|sin|cos|tan|log|ln|exp"
-# What follows a number is no unit if it offers a second answer.
+# What follows a number is no unit if it offers a second answer, or may change the value.
 _HEDGE = re.compile(
-    r"(?i)\b(?:n?or|and|not|either|maybe|perhaps|possibly|probably|if|unless|least|most|to|plus|minus|zero|one|two|three"
-    r"|four|five|six|seven|eight|nine|ten)\b|(?<![\^{-])\d"
+    r"(?i)\b(?:n?or|and|not|either|maybe|perhaps|possibly|probably|if|unless|least|most|plus|minus|zero|one|two|three"
+    r"|four|five|six|seven|eight|nine|ten|negative|below|roots?|doubled|tripled|halved|twice|mod|base|than|divided"
+    r"|power|wrong|incorrect|except|no)\b(?!-[a-z])|\b(?:to|times|over|by)\b(?! the (?!power)|$| ?\})|(?<![\^{-])\d"
 )
+_CURRENCIES = {r"\\\$|^-?\$[^$]*$": "dollar", "€": "euro", "£": "sterling", "¥": "yen"}
 _LABEL = r"(?:\\(?:text|math)[a-z]*\{ ?\(?([A-J])[).] ?\}|\(([A-J])\) |([A-J])[.):] ) ?([^(,].*)"
-_SCALES = {"thousand": 3, "million": 6, "billion": 9, "trillion": 12}
 _SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻", "0123456789-")
 _SYMBOLS = str.maketrans(
     {"−": "-", "–": "-", "⁄": "/", "°": r"^\circ ", "π": r"\pi ", "∞": r"\infty ", "×": r"\times ", "·": r"\cdot "}
@@ -41,8 +46,10 @@ class Answer:
     :param latex: the answer for math-verify; None if it is not mathematics
     :param literal: the one spelling of an integer, a time or words. Two literals are compared as text.
     :param choice: the letter of a multiple-choice answer: ``b`` in ``B`` and in ``(B) 12``
-    :param qualifier: a base, a.m. or p.m., or a unit's power. It may be left out, but two must agree.
+    :param qualifier: a base, or a.m. or p.m. It may be left out, but two must agree.
     :param spelling: the whole text without markup or spaces. Answers that are spelt alike are equal.
+    :param unit: the words after the value, such as ``km/h north``
+    :param structure: its parts, if it has several
     """
 
     latex: str | None
@@ -50,6 +57,8 @@ class Answer:
     choice: str | None = None
     qualifier: str | None = None
     spelling: str | None = None
+    unit: str = ""
+    structure: Structure | None = None
 
 
 def spelling_of(text: str) -> str:
@@ -66,7 +75,15 @@ def read_answer(text: str | None) -> Answer | None:
     bare = re.sub(r"^(?:\\approx|\\sim(?![a-z])|≈|(?i:about|approximately) ) ?", "", _strip_markup(_from_unicode(text)))
     bare, qualifier = _without_qualifier(bare)
     answer = _read_bare(bare)
-    return answer and replace(answer, qualifier=qualifier or answer.qualifier, spelling=spelling_of(text))
+    is_whole = answer and (answer.literal or answer.choice or in_one_unit(_unwrapped(bare)))
+    structure = None if is_whole else structure_of(bare)
+    if answer is None and (structure is None or _is_prose(re.sub(r"(?<=\d) [a-z]+", "", bare))):
+        return None
+    answer = answer or Answer(None)
+    if currency := next((name for sign, name in _CURRENCIES.items() if re.search(sign, text)), None):
+        answer = answer if "dollar" in answer.unit else replace(answer, unit=f"{currency} {answer.unit}".strip())
+    qualifier = qualifier or answer.qualifier
+    return replace(answer, qualifier=qualifier, spelling=spelling_of(text), structure=structure or answer.structure)
 
 
 def _without_qualifier(text: str) -> tuple[str, str | None]:
@@ -75,27 +92,37 @@ def _without_qualifier(text: str) -> tuple[str, str | None]:
         return based[1], f"base {based[2]}"
     if time := re.fullmatch(r"(\d\d?(?::\d\d)?) *\(?([ap])\.? ?m\.?\)? ?", unwrapped, re.IGNORECASE):
         return time[1].removesuffix(":00"), time[2].lower() + ".m."
-    power = re.search(r"(?:[a-z]{2}|[ {]m)\}?\^\{?(\d)\}?\}?$", text)
-    return text, power and f"power {power[1]}" if power and _strip_units(text) != text else None
+    return text, None
+
+
+def _unwrapped(text: str) -> str:
+    return " ".join(re.sub(_TEXT, r" \1 ", text).split()).rstrip(".")
 
 
 def _read_bare(text: str) -> Answer | None:
-    unwrapped = " ".join(re.sub(_TEXT, r" \1 ", text).split()).rstrip(".")
-    if choice := re.fullmatch(r"\(?([A-Za-z])\)?", unwrapped):
+    unwrapped = _unwrapped(text)
+    if (figures := in_figures(unwrapped)) != unwrapped:
+        return _read_bare(figures)
+    if amount := in_one_unit(unwrapped):
+        return Answer(rf"\frac{{{amount[0].numerator}}}{{{amount[0].denominator}}}", unit=amount[1])
+    if choice := re.fullmatch(r"(?i:(?:option|choice) )?\(?([A-Za-z])\)?", unwrapped):
         return Answer(choice[1], choice[1].lower(), choice[1].lower())
+    if literal := _as_literal(unwrapped):
+        return Answer(None, literal)
     if labelled := re.fullmatch(_LABEL, text) or re.fullmatch(_LABEL, unwrapped):
         if re.search(r"(?:^|[ (,])[A-J](?:[.):]|$)", re.sub(_TEXT, r" \1 ", labelled[4]).rstrip()):  # a second choice
             return None
         value = read_answer(labelled[4]) or Answer(None)
         return replace(value, choice=(labelled[1] or labelled[2] or labelled[3]).lower())
     if _are_words(unwrapped, marked_as_text=re.fullmatch(_TEXT, text) is not None):
-        words = re.findall(r"[^\W\d_]+", unwrapped.casefold())
+        said = re.findall(r"[^\W\d_]+", re.sub(r"solutions\b", "solution", unwrapped.casefold()))
         # One word may still be a product: mass * acceleration is "ma".
-        return Answer(unwrapped if len(words) == 1 else None, " ".join(words)) if len(words) <= MAX_WORDS else None
-    latex = _rewrite_numbers(_strip_units(_from_plain_text(text)))
+        return Answer(unwrapped if len(said) == 1 else None, " ".join(said)) if len(said) <= MAX_WORDS else None
+    latex, words = _split_words(_from_plain_text(text))
+    latex, unit = apply_words(_rewrite_numbers(latex), words)
     if not latex or _is_prose(latex):
         return None
-    if re.search(rf"(?:{_TEXT}| [a-z]{{2,}})$", latex) and _HEDGE.search(
+    if re.search(rf"(?:{_TEXT}| [a-z]{{2,}}\)?)$", latex) and _HEDGE.search(
         re.sub(r"^.*?(?=\\text|\\m| [a-z])", "", latex)
     ):
         # math-verify would drop the words, and the second answer with them.
@@ -103,9 +130,20 @@ def _read_bare(text: str) -> Answer | None:
         return Answer(re.sub("or|and", ",", unwrapped) if is_list else None)
     if integer := re.fullmatch(r"([-+]?)\s*(\d+)(?:\.0*)?", latex):
         literal = str(int(integer[1] + integer[2]))
-        return Answer(literal, literal)
+        return Answer(literal, literal, unit=unit)
     is_time = re.fullmatch(r"\d\d?:[0-5]\d", latex)  # as ratios, 4:30 would equal 2:15
-    return Answer(_keep_letters_apart(latex), latex.removeprefix("0") if is_time else None)
+    return Answer(_keep_letters_apart(latex), latex.removeprefix("0") if is_time else None, unit=unit)
+
+
+def _as_literal(text: str) -> str | None:
+    """One spelling for answers that only look like products."""
+    if re.fullmatch(r"[A-J](?:(?: ?, ?| and |, and )?[A-J])+", text):  # several choices, or an order
+        return "".join(re.findall("[A-J]", text)).lower()
+    if figure := re.fullmatch(r"\\(angle|triangle) ?([A-Z]{3})", text):
+        return f"{figure[1]} {min(figure[2], figure[2][::-1]) if figure[1] == 'angle' else sorted(figure[2])}"
+    if division := re.fullmatch(r"(\d+),? ?(?i:r|rem\.?|(?:with (?:a )?)?remainder(?: of)?) ?(\d+)", text):
+        return f"{division[1]} r {division[2]}"
+    return None
 
 
 def _keep_letters_apart(latex: str) -> str:
@@ -176,32 +214,30 @@ def _from_plain_text(text: str) -> str:
     text = re.sub(rf"(?<![a-zA-Z\\{{])(pi(?![a-zA-Z])|(?:{_FUNCTIONS})(?=[( ]))", r"\\\1", text)
     text = re.sub(r"\\sqrt ?\(((?:[^()]|\([^()]*\))*)\)", r"\\sqrt{\1}", text)
     text = re.sub(r"(?<![a-zA-Z\\])inf(?:inity)?(?![a-zA-Z])", r"\\infty", text, flags=re.IGNORECASE)
+    text = re.sub(r"\\varnothing|^\\\{ ?\\\}$", r"\\emptyset", text)
+    text = re.sub(r"^(\d+) ?\^?\{?(?:\\(?:text|mathrm) ?\{)?(?:st|nd|rd|th)\}*(?![a-z])", r"\1", text)
     return re.sub(r"\^ ?(-\d+)", r"^{\1}", text)
 
 
-def _strip_units(text: str) -> str:
-    """Drop a trailing unit. math-verify's own rule would also drop the variables of ``2ab`` and ``a + c``."""
+def _split_words(text: str) -> tuple[str, str]:
+    """The value, and the words after it. math-verify's own rule would drop them, and the variables of ``2ab`` too."""
+    text = re.sub(r"(\\(?:text|mathrm) ?\{[^{}]*\^)\{(-?\d)\}", r"\1\2", text)
+    text = re.sub(rf"^({_NUMBER})(?: ?([cmk]m|kg|m[lL]|ft|mph)| ([kM]?[JNWVL]|k?Pa))$", r"\1\\text{\2\3}", text)
     # \textbf{5} and \mathrm{e} are mathematics in another font.
-    text = re.sub(_TEXT, lambda m: m[0] if re.match(r"(?![ei]$)\s*[^\W\d_]", m[1]) else m[1], text)
-    named = re.fullmatch(rf"({_NUMBER}(?:/\d+)?) (?:\\text ?\{{ ?)?\(([^\W\d_]{{2}}[^()\d\\+^=]*)\)\}}?", text)
-    if named and not _HEDGE.search(named[2]) and (_is_word(named[2].split()[0]) or re.match(_SHORT_UNITS, named[2])):
-        text = rf"{named[1]} \text{{{named[2]}}}"
-    for scale, power in _SCALES.items():
-        text = re.sub(rf"(?<=\d) ?(\\text ?\{{)? ?{scale}\b", rf"\\times 10^{{{power}}} \1", text)
-    text = re.sub(r"(?:\\text ?\{)? ?\bpercent\b ?\}?$", r"\\%", text)
-    unit = rf"(?:{_TEXT}(?:\^(?:\d|\{{-?\d\}}))? ?(?:(?:/|\\cdot) ?)?)+$"
-    while (found := re.search(rf"(?<=[\w}})\]]) ?{unit}", text)) and not re.search(_TEXT + "$", text[: found.start()]):
-        if _HEDGE.search(found[0]):
-            break
-        text = text[: found.start()]
-    quantity = re.fullmatch(rf"({_NUMBER}(?:/\d+)?) ([a-zA-Z]+)(?:[ /][a-zA-Z]+){{0,2}}(?:\^\{{?\d\}}?)?", text)
-    if (
-        quantity
-        and not _HEDGE.search(text[quantity.end(1) :])
-        and (re.fullmatch(_SHORT_UNITS, quantity[2].lower()) or (len(quantity[2]) > 2 and _is_word(quantity[2])))
-    ):
-        return quantity[1]
-    return text.strip()
+    text = re.sub(_TEXT, lambda m: m[0] if re.match(r"(?![ei]$)\s*[(/]?[^\W\d_]", m[1]) else m[1], text)
+    if len(re.findall(_DEGREE, text)) == 1:
+        text = re.sub(rf" ?{_DEGREE} ?(?:([CF])|\\[a-z]+ ?\{{ ?([CF])\}})?$", r"\\text{degree \1\2}", text)
+    marked = rf"(?<=[\w}})\]!%]) ?(?:{_TEXT}(?:\^(?:\d|\{{-?\d\}}))? ?(?:(?:/|\\cdot) ?)?)+$"
+    found = re.search(marked, text)
+    if found is None:
+        found = re.search(r"(?<=[\d}]) \(?([a-zA-Z]+)(?:[ /-][a-zA-Z]+|\^\{?-?\d\}?|\.)*\)?$", text)
+        if not (found and (re.fullmatch(_SHORT_UNITS, found[1].lower()) or (len(found[1]) > 2 and _is_word(found[1])))):
+            return text.strip(), ""
+        if len(found[1]) == 1 and not re.fullmatch(rf"{_NUMBER}(?:/\d+)?", text[: found.start()]):
+            return text.strip(), ""  # After a formula, one letter is a variable.
+    words = re.sub(r"\\cdot", " ", re.sub(_TEXT, r" \1", found[0]))
+    words = " ".join(re.sub(r" ?([/^]) ?", r"\1", re.sub(r"[{}()]|\.(?= |$)", "", words)).split())
+    return (text.strip(), "") if _HEDGE.search(words) else (text[: found.start()].strip(), words)
 
 
 def _rewrite_numbers(text: str) -> str:

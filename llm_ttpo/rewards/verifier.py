@@ -4,6 +4,7 @@ import enum
 import functools
 import logging
 import os
+import re
 import warnings
 import weakref
 from collections.abc import Callable, Hashable, Iterable, Sequence
@@ -14,6 +15,8 @@ from typing import Any, TypeVar
 from llm_ttpo.rewards.extraction import FORMATS, completion_text, final_answer, gold_answer, requested_formats
 from llm_ttpo.rewards.notation import Answer, read_answer, spelling_of
 from llm_ttpo.rewards.pool import OutOfResources, WorkerPool
+from llm_ttpo.rewards.structures import Structure
+from llm_ttpo.rewards.units import Conversion, conversion
 from ttpo_core.checks import check_choice
 
 logger = logging.getLogger(__name__)
@@ -181,12 +184,43 @@ class MathVerifier:
         if gold.qualifier and answer.qualifier and gold.qualifier != answer.qualifier:
             return False
         if gold.choice and answer.choice:
-            return gold.choice == answer.choice
-        if gold.literal and answer.literal:
+            have_values = all(
+                each.latex not in (None, each.choice, str(each.choice).upper()) for each in (gold, answer)
+            )
+            if gold.choice != answer.choice or not have_values:
+                return gold.choice == answer.choice
+        if gold.structure and answer.structure:
+            return self._equal_parts(gold.structure, answer.structure)
+        if answer.structure and answer.structure.kind == "list" and not re.search(r"\\pm|\\\{", gold.latex or ""):
+            return all(self._equal_to(gold, part) for part in answer.structure.parts)  # "1/2 or 0.5"
+        if (change := conversion(_unit_beside(answer, gold), _unit_beside(gold, answer))) is None:
+            return False
+        if change == Conversion() and gold.literal and answer.literal:
             return gold.literal == answer.literal
         if gold.latex is None or answer.latex is None:
             return False
-        return gold.latex == answer.latex or self._ask(gold.latex, answer.latex)
+        latex = answer.latex if change == Conversion() else change.of(answer.latex.rpartition("=")[2])
+        return gold.latex == latex or self._ask(gold.latex, latex)
+
+    def _equal_to(self, gold: Answer | None, text: str) -> bool:
+        return bool(gold and (answer := read_answer(text)) and self._equal(gold, answer))
+
+    def _equal_parts(self, gold: Structure, answer: Structure) -> bool:
+        golds, parts, kinds = list(gold.parts), list(answer.parts), {gold.kind, answer.kind}
+        if len(golds) != len(parts) or ("ratio" in kinds and len(kinds) > 1):
+            return False
+        if gold.names and answer.names:
+            if set(gold.names) != set(answer.names):
+                return False
+            parts = [parts[answer.names.index(name)] for name in gold.names]
+        if "ratio" in kinds:
+            golds, parts = ([f"({each}) / ({'+'.join(terms)})" for each in terms] for terms in (golds, parts))
+        for wanted in map(read_answer, golds):
+            candidates = parts if kinds == {"list"} else parts[:1]
+            if (match := next((part for part in candidates if self._equal_to(wanted, part)), None)) is None:
+                return False
+            parts.remove(match)
+        return True
 
     def _group(self, texts: tuple[str | None, ...]) -> list[int | None]:
         first_equal: dict[str, int] = {}
@@ -217,6 +251,12 @@ class MathVerifier:
                 len(self._reported_golds),
                 new[0],
             )
+
+
+def _unit_beside(answer: Answer, other: Answer) -> str:
+    """Beside degrees, a bare multiple of pi is in radians."""
+    is_angle = other.unit.startswith("degree") and r"\pi" in (answer.latex or "") and r"\pi" not in (other.latex or "")
+    return answer.unit or "radian" * is_angle
 
 
 def _repeats(gold: str | None, answer: str | None) -> bool:

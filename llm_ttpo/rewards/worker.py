@@ -19,6 +19,9 @@ from typing import Any
 
 DECIMAL_PLACES = 6
 MAX_LEADING_ZEROS = 10_000
+INEQUALITY = r"[<>]|\\(?:[lg]eq?|neq?|[lg]t|[lg]eqslant|in)(?![a-z])"
+# What may be left out before an equals sign: no sum or power, but for what lies within brackets, as in f(x+1).
+NAME = r"(?:[^-+^(){}]|\^ ?\{(?:-1|\\prime)\}|\{(?:[^{}]|\{[^{}]*\})*\}|(?<=[\w}'])\([^()]*\)|\([a-z, ]*\))*"
 NUMBER = re.compile(r"\d+(?:\.\d+)?")
 
 
@@ -109,8 +112,43 @@ def equal_equations(gold: list[str], answer: list[str]) -> bool:
 
 
 def differ_in_numbers_alone(gold_latex: str, answer_latex: str) -> bool:
-    first, second = (sorted(map(float, NUMBER.findall(latex))) for latex in (gold_latex, answer_latex))
+    first, second = (list(map(float, NUMBER.findall(latex))) for latex in (gold_latex, answer_latex))
+    if not re.search(r"\\text|\\mbox", gold_latex):  # Words would be read as factors, in any order.
+        first, second = sorted(first), sorted(second)
     return first != second and NUMBER.sub("0", gold_latex) == NUMBER.sub("0", answer_latex)
+
+
+def real_set(latex: str) -> tuple[Any, set[Any]]:
+    """The numbers that intervals or inequalities in one variable stand for, or None; and that variable."""
+    import sympy
+
+    latex = re.sub(r"^\\\{ ?[a-z] ?(?:\\in ?\\mathbb ?\{R\} ?)?(?:\\mid|[|:])(.*)\\\}$", r"\1", latex.strip())
+    sets, variables = [], set()
+    for piece in re.split(r"\\text ?\{,? ?or ?\}|\bor\b|\\cup|\\vee|\\lor", latex):
+        conditions = []
+        for text in re.split(r"\\text ?\{,? ?and ?\}|\band\b|\\wedge|\\land", piece):
+            part = parse(re.sub(r"^ ?[a-z] ?\\in(?![a-z])", "", text).strip(" ,"))
+            if isinstance(part, sympy.logic.boolalg.Boolean) and not part.is_Symbol and len(part.free_symbols) == 1:
+                variables |= part.free_symbols
+                sides = part.args if isinstance(part, sympy.And) else [part]
+                # Only a solved inequality is an answer. Otherwise the question itself would be one.
+                if not all(any(side.is_Symbol for side in each.args) for each in sides):
+                    return None, variables
+                part = sympy.Intersection(*(each.doit().as_set() for each in sides))
+            if not isinstance(part, sympy.Set):
+                return None, variables
+            conditions.append(part)
+        sets.append(sympy.Intersection(*conditions))
+    return sympy.Union(*sets), variables
+
+
+def complex_value(formula: Any) -> complex | None:
+    """Of a formula in which ``i`` is the only letter."""
+    import sympy
+
+    if not isinstance(formula, sympy.Expr) or formula.is_Matrix or {s.name for s in formula.free_symbols} - {"i"}:
+        return None
+    return complex(formula.subs(dict.fromkeys(formula.free_symbols, sympy.I)).evalf(30))
 
 
 def equal(gold_latex: str, answer_latex: str) -> bool:
@@ -121,9 +159,23 @@ def equal(gold_latex: str, answer_latex: str) -> bool:
         return True
     if len(sides(gold_latex)) > 1 and len(sides(answer_latex)) > 1:
         return equal_equations(sides(gold_latex), sides(answer_latex))
+    if len(parts := sides(gold_latex)) == 2 and r"\approx" not in gold_latex:
+        # 5 is the value in x = 5, but not in x + y = 5.
+        return re.fullmatch(NAME, parts[0]) is not None and equal(parts[1], answer_latex)
     gold, answer = parse(gold_latex), parse(answer_latex)
+    if re.search(INEQUALITY, gold_latex + " " + answer_latex):
+        (gold_set, variables), (answer_set, others) = real_set(gold_latex), real_set(answer_latex)
+        if gold_set is not None and answer_set is not None:
+            if len(variables | others) > 1:
+                return False
+            gold, answer = gold_set, answer_set
+            return bool(gold == answer or math_verify.verify(gold, answer, timeout_seconds=None))
     if gold is None or answer is None:
         return False
+    if any(symbol.name == "i" for each in (gold, answer) for symbol in each.free_symbols):
+        first, second = complex_value(gold), complex_value(answer)
+        if first is not None and second is not None and max(abs(first), abs(second)) < 1e6:
+            return abs(first - second) <= abs(first) * (1e-6 if "." in gold_latex + answer_latex else 1e-14)
     zeros = max(leading_zeros(gold_latex), leading_zeros(answer_latex))
     gold_value, answer_value = sample_value(gold_latex), sample_value(answer_latex)
     if gold_value is not None and answer_value is not None:
