@@ -18,6 +18,7 @@ from transformers import TrainerCallback
 from llm_ttpo.branch_limit import BranchLimit, NoLaterThan
 from llm_ttpo.config import TTPOConfig
 from llm_ttpo.credit import Credit, CriticCredit, SiblingCredit, Workshop
+from llm_ttpo.data import system_prompts
 from llm_ttpo.own_rollouts import FunctionSampler
 from llm_ttpo.prompts import Example, Prompt, PromptEncoder, context_length, stop_token_ids
 from llm_ttpo.rollouts import Response, RolloutSampler
@@ -174,7 +175,7 @@ class TTPOTrainer(ActorCriticTrainer):
         """How late a branch may start. Assign a function of the response's token ids for a rule of your own."""
         self.trees: list[TextTree] = []
         """This rank's trees of the latest batch."""
-        self._since_last_log = Tally()
+        self._since_last_log, self._system_prompts = Tally(), set[str | None]()
 
     # What a rollout_func may read of a GRPOTrainer.
     num_generations = property(lambda self: self.args.num_generations)
@@ -314,7 +315,13 @@ class TTPOTrainer(ActorCriticTrainer):
 
     def _take_prompts(self, count: int) -> list[Prompt]:
         with self.sampler.stopwatch("prompts"):
-            return self._encode(self.prompt_stream.take(count, self.ranks))
+            examples = self.prompt_stream.take(count, self.ranks)
+            seen = self._system_prompts
+            if len(seen) < 2:  # Of several, none is the model's own.
+                seen |= {system_prompts.system_prompt_of(example.get("prompt")) for example in examples}
+                if any(seen):
+                    system_prompts.record(self.processing_class, next(iter(seen)) if len(seen) == 1 else None)
+            return self._encode(examples)
 
     def _encode(self, examples: list[Example]) -> list[Prompt]:
         if isinstance(self.sampler, TurnSampler):  # It writes the prompts itself, with the tools in them.

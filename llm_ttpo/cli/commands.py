@@ -9,7 +9,7 @@ from typing import Any
 
 from llm_ttpo.cli import inputs, trl_config
 from llm_ttpo.cli.options import CommonOptions, DataOptions, RunOptions, TrainOptions, pick, unknown_option
-from llm_ttpo.data import preparation
+from llm_ttpo.data import preparation, system_prompts
 from llm_ttpo.data.loading import as_text
 from llm_ttpo.rewards import MathVerifier, last_boxed, math_reward
 from llm_ttpo.search import Results, SearchConfig, plot, score, table, tree_html
@@ -48,6 +48,8 @@ def train(options: Options) -> None:
     if "train_dataset" not in given:
         given |= _datasets(options, args)
     trainer = TTPOTrainer(own.model, rewards, args, critic=own.critic, **given)
+    if (chosen := inputs.system_prompt(DataOptions(**pick(DataOptions, options)))) is not None:
+        system_prompts.record(trainer.processing_class, chosen)  # The trainer can't see it within plain text.
     trainer.train(resume)
     trainer.save_model()
     if args.process_index == 0:
@@ -99,6 +101,9 @@ def _prepared(options: Options, needs_tokenizer: bool = False) -> preparation.Pr
         from transformers import AutoTokenizer
 
         tokenizer = AutoTokenizer.from_pretrained(model, trust_remote_code=options.get("trust_remote_code", False))
+    system_prompt = inputs.system_prompt(data)
+    if system_prompt is None and tokenizer is not None and not data.prompts_as_is:
+        system_prompt = system_prompts.trained_with(tokenizer)
     return preparation.prepare(
         train_sources,
         inputs.benchmarks(data),
@@ -106,7 +111,7 @@ def _prepared(options: Options, needs_tokenizer: bool = False) -> preparation.Pr
         max_prompt_length=data.max_prompt_length,
         num_problems=data.num_problems,
         seed=data.shuffle_seed,
-        system_prompt=inputs.system_prompt(data),
+        system_prompt=system_prompt,
         chat_template_kwargs=options.get("chat_template_kwargs"),
         maths_answers="math_reward" in (options.get("reward_funcs") or ["math_reward"]),
         as_is=data.prompts_as_is,
@@ -171,8 +176,11 @@ def _searcher_and_problems(options: Options, own: RunOptions, needs_answers: boo
         extract_answer=extract,
         **vars(config),
     )
+    if inputs.system_prompt(data) is not None:
+        searcher.system_prompt = None
     if not (searcher.models.tokenizer.chat_template or "chat_template" in (config.chat_template_kwargs or {})):
-        problems = [problem | {"prompt": as_text(problem["prompt"])} for problem in problems]
+        rows = [system_prompts.in_place_of_built_in(problem, searcher.system_prompt) for problem in problems]
+        problems = [{**row, "prompt": as_text(row["prompt"])} for row in rows]
     print(f"{searcher.models.name}: {len(problems):,} problems, {own.budget} rollouts each", file=sys.stderr)
     return searcher, problems
 

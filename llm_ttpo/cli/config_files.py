@@ -6,37 +6,14 @@ from typing import Any
 
 import yaml
 
-from llm_ttpo.data.limits import MAX_CONFIG_BYTES, MAX_CONFIG_VALUES, MAX_NESTING, too_deep
-from llm_ttpo.data.text import read_text
+from llm_ttpo.data.limits import MAX_CONFIG_BYTES, MAX_CONFIG_VALUES, check_shape, too_deep
+from llm_ttpo.data.text import read_lines
 
 RECIPES = Path(__file__).parents[1] / "recipes"
 
 
 class _Loader(yaml.SafeLoader):
-    """Refuses repeated keys, of which PyYAML would silently keep the last, and configs past the limits."""
-
-    def __init__(self, text: str, name: str):
-        super().__init__(text)
-        self.name, self._depth, self._values = name, 0, 0
-        self._sizes: dict[str, int] = {}  # of each anchor, with its aliases written out
-
-    def compose_node(self, parent: Any, index: Any) -> Any:
-        event, before = self.peek_event(), self._values
-        is_alias = isinstance(event, yaml.AliasEvent)
-        self._depth += 1
-        if self._depth > MAX_NESTING:
-            raise too_deep(self.name)
-        node = super().compose_node(parent, index)
-        self._depth -= 1
-        # An anchor that has no size yet holds its own alias, and so has no end.
-        self._values += self._sizes.get(event.anchor, MAX_CONFIG_VALUES) if is_alias else 1
-        if event.anchor is not None and not is_alias:
-            self._sizes[event.anchor] = self._values - before
-        if self._values > MAX_CONFIG_VALUES:
-            raise ValueError(
-                f"{self.name} holds over {MAX_CONFIG_VALUES:,} values, counting aliases. Put data in data files."
-            )
-        return node
+    """Refuses repeated keys, of which PyYAML would silently keep the last."""
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
         seen = set()
@@ -61,7 +38,10 @@ for _tag, _pattern in {
 
 def parse_yaml(text: str, name: str) -> Any:
     try:
-        return _Loader(text, name).get_single_data()
+        check_shape(yaml.compose(text, _Loader), name, MAX_CONFIG_VALUES)
+        return yaml.load(text, _Loader)
+    except RecursionError:
+        raise too_deep(name) from None
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
         remedy = "Indent with spaces, and put text that has a colon or a backslash in single quotes."
@@ -91,7 +71,7 @@ def read_config(name: str, folder: Path = Path(), parents: tuple[Path, ...] = ()
         raise FileNotFoundError(f"The config {name} does not exist. Give a file or one of {', '.join(recipe_names())}.")
     if path.stat().st_size > MAX_CONFIG_BYTES:
         raise ValueError(f"The config {name} is over {MAX_CONFIG_BYTES >> 20} MiB. Check that it is the right file.")
-    config = parse_yaml(read_text(path), name)
+    config = parse_yaml("".join(read_lines(path)), name)
     if not isinstance(config, dict):
         raise ValueError(f"{name} holds {config!r:.40}, not options. Write each as `name: value`.")
     base = config.pop("extends", None)

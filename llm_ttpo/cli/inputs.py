@@ -9,7 +9,7 @@ from typing import Any
 from llm_ttpo.cli.options import DataOptions, convert_all, field_types, pick
 from llm_ttpo.data import Source
 from llm_ttpo.data.loading import Problem, read_problems
-from llm_ttpo.data.text import read_text
+from llm_ttpo.data.text import read_lines
 from llm_ttpo.rewards import MathVerifier, math_reward
 
 
@@ -63,7 +63,7 @@ def system_prompt(data: DataOptions) -> str | None:
         return data.system_prompt
     if data.system_prompt is not None:
         raise ValueError("Both system_prompt and system_prompt_file are set. Keep one.")
-    return read_text(data.system_prompt_file).strip()
+    return "".join(read_lines(data.system_prompt_file)).strip()
 
 
 def reward_functions(names: list[str] | None, answer_formats: list[str] | None = None) -> list[Any] | None:

@@ -44,7 +44,7 @@ class DataOptions:
     max_prompt_length: int | None = option(None, "Remove training prompts of more tokens than this.")
     num_problems: int | None = option(None, "Keep this many training problems. By default all.")
     shuffle_seed: int = option(42, "The seed of the shuffle before they are taken.")
-    system_prompt: str | None = option(None, "Replaces the built-in system prompt. '' gives none.")
+    system_prompt: str | None = option(None, "Replaces the model's own, or the built-in one. '' gives none.")
     system_prompt_file: str | None = option(None, "A file that holds the system prompt.")
     prompts_as_is: bool | None = option(
         None, "Add no instruction, and leave text as text. By default true without answers."
@@ -54,6 +54,7 @@ class DataOptions:
     keep_columns: list[str] | None = option(None, "Further columns to pass to the reward functions.")
     encoding: str | None = option(None, "The code page of files that are not Unicode, such as cp1252.")
     decimal_comma: bool | None = option(None, "Whether the answer 3,5 is 3.5 or two numbers.")
+    choice_answers: str | None = option(None, "How an answer names a choice: letter, text, from_0 or from_1.")
 
 
 @dataclass(frozen=True)

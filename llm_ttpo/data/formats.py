@@ -15,11 +15,11 @@ from typing import Any
 
 from llm_ttpo.data.limits import MAX_ROWS, check_columns, check_size, gunzip, too_deep
 from llm_ttpo.data.source import Source, column_key, find_column
-from llm_ttpo.data.text import decode
+from llm_ttpo.data.text import lines_of
 
 SEPARATORS = ",;\t|"
 MAX_TITLE_ROWS = 20
-_JSON_GAP = re.compile(r"\s*")
+_NOT_A_SPACE = re.compile(r"\S")
 
 
 @dataclass(slots=True)
@@ -49,8 +49,8 @@ def parse_rows(data: bytes, name: str, source: Source) -> Iterator[Row]:
         return _parquet_rows(data, name)
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise ValueError(f"{name} is a spreadsheet or a zip archive. Save it as 'CSV UTF-8', or unpack it.")
-    remedy = "Save it as UTF-8, or give its encoding (cp1252 for Western Windows) with the option `encoding`."
-    text = decode(data, name, source.encoding, remedy)
+    remedy = ", or give its encoding (cp1252 for Western Windows) with the option `encoding`"
+    text = "".join(lines_of(io.BytesIO(data), name, source.encoding, remedy))
     is_json = re.match(r"\s*[\[{]", text) or name.lower().removesuffix(".gz").endswith((".json", ".jsonl"))
     return _json_rows(text, name, source) if is_json else _csv_rows(text, name, source)
 
@@ -91,14 +91,14 @@ def arrow_rows(table: Any, name: str) -> Iterator[Row]:
         yield Row(f"{name}, row {number}", record)
 
 
-def json_values(text: str, name: str, **options: Any) -> Iterator[tuple[int, Any]]:
-    """Each JSON value in a text, with its first line. A value may span lines, so this reads JSON and JSON Lines."""
-    decoder = json.JSONDecoder(strict=False, **options)
+def _json_rows(text: str, name: str, source: Source) -> Iterator[Row]:
+    """A value may span lines, so this reads JSON and JSON Lines."""
+    decoder = json.JSONDecoder(strict=False, parse_int=TypedNumber, parse_float=TypedNumber)
     line, counted, position = 1, 0, 0
-    while (position := _JSON_GAP.match(text, position).end()) < len(text):  # type: ignore[union-attr]
-        line, counted = line + text.count("\n", counted, position), position
+    while start := _NOT_A_SPACE.search(text, position):
+        line, counted = line + text.count("\n", counted, start.start()), start.start()
         try:
-            value, position = decoder.raw_decode(text, position)
+            value, position = decoder.raw_decode(text, counted)
         except RecursionError:
             raise too_deep(f"{name}, line {line}") from None
         except json.JSONDecodeError as error:
@@ -107,15 +107,9 @@ def json_values(text: str, name: str, **options: Any) -> Iterator[tuple[int, Any
                 f"{name}, line {error.lineno}: not valid JSON at {text[error.pos : error.pos + 20]!r} "
                 f"({error.msg}). {remedy}."
             ) from None
-        yield line, value
-
-
-def _json_rows(text: str, name: str, source: Source) -> Iterator[Row]:
-    for line, value in json_values(text, name, parse_int=TypedNumber, parse_float=TypedNumber):
         if not (isinstance(value, dict) and source.split in value):
             _refuse_split(name, source)
-        records = _records_in(value, name, source)
-        for number, record in enumerate(records, 1):
+        for number, record in enumerate(_records_in(value, name, source), 1):
             place = f"{name}, line {line}" if record is value else f"{name}, item {number}"
             if not isinstance(record, dict | None):
                 raise ValueError(

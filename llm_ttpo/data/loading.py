@@ -10,10 +10,12 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from llm_ttpo.data.choices import gather_choices, lettered_answers
 from llm_ttpo.data.formats import Row, TypedNumber, arrow_rows, choose_split, parse_rows
-from llm_ttpo.data.layouts import lettered_answers, shows_choices, structured, whole_problem
-from llm_ttpo.data.limits import MAX_NESTING, check_columns, check_size, too_deep
+from llm_ttpo.data.layouts import is_summary, shows_choices, structured, whole_problem
+from llm_ttpo.data.limits import check_columns, check_shape, check_size
 from llm_ttpo.data.source import Source, column_key, find_column
+from llm_ttpo.data.system_prompts import SYSTEM_PROMPT
 from llm_ttpo.rewards.extraction import LOST_BACKSLASH, message_text, stored_text, unlisted
 from ttpo_core.extras import require
 
@@ -21,11 +23,6 @@ if TYPE_CHECKING:
     from datasets import Dataset
 
 logger = logging.getLogger(__name__)
-
-SYSTEM_PROMPT = (
-    "Solve the mathematics problem that you are given. Work it out one step at a time and check your reasoning. "
-    "End with the final answer, and nothing else, inside \\boxed{}."
-)
 
 Problem = dict[str, Any]
 SourceLike = str | os.PathLike[str] | Source | Mapping[str, Any]
@@ -105,11 +102,13 @@ def read_problems(
         answer_key = _column(source.answer_names, columns, source, "Set `answer_column`.")
     kept = {name: _column([name], columns, source, "Correct `keep_columns`.") for name in source.keep_columns}
 
-    problems, incomplete, benchmark = [], [], source.benchmark
     rows, joins_others = _matching(rows, columns, source), not source.problem_column
+    problems, benchmark = [], source.benchmark
+    incomplete = [row.place for row in rows if is_summary(row, problem_keys)]
+    rows = gather_choices([row for row in rows if not is_summary(row, problem_keys)], columns)
     answers = [_answer(row, answer_key, source) if answer_key else None for row in rows]
     if shows_choices(problem_keys, joins_others):
-        answers = lettered_answers(rows, answers, source.path)
+        answers = lettered_answers(rows, answers, source, with_values=not as_is)
     for row, answer in zip(rows, answers, strict=True):
         messages = _with_instruction(_prompt(row, problem_keys, joins_others), system_prompt, as_is)
         if not problem_text(messages) or (answer is None and require_answers):
@@ -124,7 +123,9 @@ def read_problems(
             "Set `problem_column` and `answer_column`."
         )
     if incomplete:
-        logger.warning("Left out %d row(s) with no problem or no answer, first at %s.", len(incomplete), incomplete[0])
+        logger.warning(
+            "Left out %d row(s) with a total, no problem or no answer, first at %s.", len(incomplete), incomplete[0]
+        )
     return problems, len(incomplete)
 
 
@@ -176,13 +177,7 @@ def _flatten(row: Row) -> Row:
             if isinstance(cell, dict):
                 yield from walk(cell, f"{prefix}{column_key(name)}.")
 
-    level = list(row.cells.values())
-    for _ in range(MAX_NESTING):
-        nests = [each for each in level if isinstance(each, dict | list)]
-        if not (level := [part for each in nests for part in (each.values() if isinstance(each, dict) else each)]):
-            break
-    else:
-        raise too_deep(row.place)
+    check_shape(row.cells, row.place)
     cells = row.cells | {"reward_model": structured(row, "reward_model")} if "reward_model" in row.cells else row.cells
     return Row(row.place, dict(walk(cells, "")), row.separator)
 

@@ -6,9 +6,12 @@ from dataclasses import dataclass, field
 from pathlib import PurePath
 from typing import Any
 
+from ttpo_core.checks import check_choice
+
 # In order of preference: a file with both has the final answer in "answer" and the working in "solution".
 PROBLEM_COLUMNS = ("problem", "question", "prompt", "messages")
 ANSWER_COLUMNS = ("answer", "final_answer", "solution", "ground_truth", "reward_model.ground_truth")
+READINGS = ("letter", "text", "from_0", "from_1")
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,8 @@ class Source:
         semicolons that has such answers must say which.
     :param where: keep only rows whose column has one of the listed values
     :param keep_columns: further columns to pass to reward functions
+    :param choice_answers: how an answer names a choice: by its ``"letter"``, its ``"text"``, or its number counted
+        ``"from_0"`` or ``"from_1"``. A file that more than one of these fits must say which.
     """
 
     path: str
@@ -41,9 +46,12 @@ class Source:
     decimal_comma: bool | None = None
     where: Mapping[str, Any] = field(default_factory=dict)
     keep_columns: Sequence[str] = ()
+    choice_answers: str | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "path", os.path.expanduser(self.path))
+        if self.choice_answers is not None:
+            check_choice("choice_answers", self.choice_answers, READINGS)
         if isinstance(self.keep_columns, str):
             object.__setattr__(self, "keep_columns", (self.keep_columns,))
 

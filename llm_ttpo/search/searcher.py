@@ -4,12 +4,15 @@ import dataclasses
 import hashlib
 import json
 import os
+import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 from torch.nn import Module
 
 from llm_ttpo.branch_limit import NoLaterThan
+from llm_ttpo.data import system_prompts
 from llm_ttpo.generation import Sampling
 from llm_ttpo.prompts import Example, Prompt, PromptEncoder, check_has_prompt, context_length, stop_token_ids
 from llm_ttpo.rewards.extraction import last_boxed, stored_text
@@ -26,6 +29,7 @@ from ttpo_core.checks import check_choice, check_count
 
 Output = str | os.PathLike[str] | None
 _GRADING_BATCH = 1024
+_TRIES_FOR_NOISE = 3
 
 
 class Searcher:
@@ -64,8 +68,12 @@ class Searcher:
         self._sampling = Sampling(temperature=config.temperature, top_p=config.top_p, top_k=config.top_k)
         self.models = models = Models(model, critic, processing_class, config)
         self.extract_answer = extract_answer
+        self.system_prompt = system_prompts.trained_with(models.tokenizer)
+        """The one that the model was trained with. It replaces the built-in one, unless you set it to None."""
         self._needs_golds = reward_funcs is None
         has_models = any(isinstance(each, str | os.PathLike | Module) for each in as_list(reward_funcs))
+        # A reward model's score varies a little with its batch.
+        self._tolerance = 0.05 if has_models else 1e-6
         self.scorer = RewardScorer(
             math_reward if reward_funcs is None else reward_funcs,
             models.tokenizer,
@@ -98,7 +106,8 @@ class Searcher:
 
     def _run(self, method: str, problems: Iterable[Example], budget: int, output: Output) -> Results:
         check_count("budget", budget, 1)
-        config, models, rows = self.config, self.models, _as_rows(problems)
+        config, models = self.config, self.models
+        rows = [system_prompts.in_place_of_built_in(row, self.system_prompt) for row in _as_rows(problems)]
         # A value-guided search sees nothing of a row but its prompt.
         visible = [{"prompt": row["prompt"]} for row in rows] if method == "value" else rows
         scorer = self.scorer if method != "value" and self._can_score(rows) else None
@@ -141,6 +150,8 @@ class Searcher:
         limit = NoLaterThan(models.tokenizer, marker) if method != "independent" and marker is not None else None
         batch_size = config.batch_size or (2048 if config.use_vllm else 32)
         with open_journal(output, Header(method, len(rows), settings, models.name), listed) as journal:
+            if scorer is not None:
+                self._check_rewards(journal, prompts)
             rounds = Rounds(
                 journal, prompts, make_sampler, models.tokenizer, self.extract_answer, limit, batch_size, config.seed
             )
@@ -162,13 +173,36 @@ class Searcher:
         encoder.check_column([row["prompt"] for row in rows], "the problems")
         return encoder.encode(rows)
 
+    def _rewards(self, results: Results, prompts: list[Prompt], first: int) -> list[float | None]:
+        """Of one batch of stored rollouts, as they are scored now."""
+        batch = results.samples[first : first + _GRADING_BATCH]
+        responses = [results.prefix_tokens(s.tree, s.branch_from) + s.token_ids.tolist() for s in batch]
+        return [score.reward for score in self.scorer.score([prompts[s.problem] for s in batch], responses)]
+
+    def _check_rewards(self, journal: Journal, prompts: list[Prompt]) -> None:
+        """A function can change under its name, or through all that it calls. Only its scores tell."""
+        results = journal.results
+
+        def differ(*pair: list[float | None]) -> np.ndarray:
+            one, other = np.array(pair, dtype=float)
+            return np.flatnonzero(~np.isclose(one, other, self._tolerance, self._tolerance, equal_nan=True))
+
+        for first in range(0, len(results.samples), _GRADING_BATCH):
+            stored = [sample.reward for sample in results.samples[first : first + _GRADING_BATCH]]
+            if len(changed := differ(stored, now := self._rewards(results, prompts, first))):
+                if any(len(differ(now, self._rewards(results, prompts, first))) for _ in range(_TRIES_FOR_NOISE)):
+                    warnings.warn(f"The rewards are random, so a change since {journal.path} began would go unseen.")
+                    return
+                raise ValueError(
+                    f"{journal.path} was scored by other reward functions: rollout {first + changed[0]} got "
+                    f"{stored[changed[0]]}, and gets {now[changed[0]]} now. Restore them, or choose another output."
+                )
+
     def _grade(self, journal: Journal, prompts: list[Prompt]) -> None:
         """Score a finished value-guided search. It is done anew each time, so gold answers can be corrected."""
-        results, rewards = journal.results, []
-        for first in range(0, len(results.samples), _GRADING_BATCH):
-            batch = results.samples[first : first + _GRADING_BATCH]
-            responses = [results.prefix_tokens(s.tree, s.branch_from) + s.token_ids.tolist() for s in batch]
-            rewards += [score.reward for score in self.scorer.score([prompts[s.problem] for s in batch], responses)]
+        results = journal.results
+        firsts = range(0, len(results.samples), _GRADING_BATCH)
+        rewards = [reward for first in firsts for reward in self._rewards(results, prompts, first)]
         grades = Grades(rewards, [_solution(prompt.example) for prompt in prompts])
         if grades != results.grades:
             journal.add([grades])

@@ -5,9 +5,13 @@ import sys
 from pathlib import Path
 
 import pytest
+from peft import LoraConfig
 from trl.chat_template_utils import qwen3_chat_template
 
+from llm_ttpo import TTPOConfig, TTPOTrainer
 from llm_ttpo.cli.main import main
+from llm_ttpo.data import SYSTEM_PROMPT, load_problems
+from llm_ttpo.rewards import math_reward
 from llm_ttpo.search import Results
 from tests.llm_ttpo.search.boxing import save_checkpoint
 
@@ -96,6 +100,19 @@ def test_evaluate_scores_independent_samples_and_search_reuses_them(run, model):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("by", ["command", "trainer"])
+def test_a_saved_model_keeps_its_system_prompt(run, model, by):
+    if by == "command":
+        run("train", "--model", model, "--output_dir", "run", *DATA, *SMALL, *TRAINING, "--system_prompt", "Box it.")
+    else:
+        args = TTPOConfig("run", max_steps=2, save_steps=2, max_completion_length=12, use_cpu=True)
+        problems = load_problems("quiz.jsonl", system_prompt="Box it.")
+        TTPOTrainer(model, math_reward, args, problems, peft_config=LoraConfig(target_modules="all-linear")).train()
+    for name, flags, wanted in [("own", [], "Box it."), ("given", ["--system_prompt", SYSTEM_PROMPT], SYSTEM_PROMPT)]:
+        run("evaluate", "--model", "run/checkpoint-2", "--output_dir", name, "--eval_data", "exam.csv", *SMALL, *flags)
+        assert Results.load(f"{name}/results/independent.jsonl").problems[0].prompt[0]["content"] == wanted
+
+
 def test_value_guided_search_answers_questions_that_have_no_gold_answers(run, model):
     Path("open.csv").write_text("problem\nWhat is 1 + 1?\nWhat is 2 + 1?\n")
     assert "No table" in run("search", "--model", model, "--eval_data", "open.csv", "--guidance", "value", *SMALL)

@@ -35,12 +35,23 @@ SHOWN = "Which is even?\nA. 5\nB. 8\nC. 9"
     [
         ({"Body": "Ann has 2 hats.", "Question": "How many?", "Answer": "2"}, "Ann has 2 hats.\nHow many?", "2"),
         ({"body": "Two hats.", "question": "Two hats. How many?", "answer": "2"}, "Two hats. How many?", "2"),
-        ({"question": "Which is even?", "choices": ["5", "8", "9"], "answer": 1}, SHOWN, "B. 8"),
+        ({"question": "Which is even?", "choices": ["5", "8", "9"], "answer": 0}, SHOWN, "A. 5"),
         ({"question": "Which is even?", "choices": ["5", "8", "9"], "answer": 8}, SHOWN, "B. 8"),
-        ({"question": "Which is even?", "options": ["A)5", "B)8", "C)9"], "answer": "B"}, SHOWN, "B"),
-        ({"question": "Which is even?", "A": "5", "B": "8", "C": "9", "answer": "B"}, SHOWN, "B"),
-        ({"question": "Which is even?", "choices": {"label": [*"ABC"], "text": [*"589"]}, "answer": "B"}, SHOWN, "B"),
-        ({"question": "A pet?", "choices": ["an oak", "a cat"], "answer": 1}, "A pet?\nA. an oak\nB. a cat", "B"),
+        ({"question": "Which is even?", "options": ["A)5", "B)8", "C)9"], "answer": "B"}, SHOWN, "B. 8"),
+        ({"question": "Which is even?", "A": "5", "B": "8", "C": "9", "answer": "B"}, SHOWN, "B. 8"),
+        ({"question": "Which is even?", "Option A": 5, "Option B": 8, "Option C": 9, "answer": "(b)"}, SHOWN, "B. 8"),
+        ({"question": "Which is even?", "choice1": 5, "choice2": 8, "choice3": 9, "answer": 3.0}, SHOWN, "C. 9"),
+        ({"question": "Which is even?", "choices": ["5", "8", "9"], "answer": "A, C"}, SHOWN, "A, C"),
+        (
+            {"question": "Which is even?", "choices": {"label": [*"ABC"], "text": [*"589"]}, "answer": "B"},
+            SHOWN,
+            "B. 8",
+        ),
+        (
+            {"question": "A pet?", "choices": ["an oak", "a cat"], "answer": 2},
+            "A pet?\nA. an oak\nB. a cat",
+            "B. a cat",
+        ),
         (
             {"prompt": user("It's 1+1?"), "reward_model": {"ground_truth": '["\\\\frac{4}{2}"]'}},
             "It's 1+1?",
@@ -56,6 +67,22 @@ def test_the_whole_problem_and_nothing_else_is_read(tmp_path, suffix, row, probl
 
 def test_a_choice_is_right_by_its_letter_or_its_value():
     assert math_reward([r"\boxed{B}", r"\boxed{8}", r"\boxed{1}", r"\boxed{C}"], ["B. 8"] * 4) == [1, 1, 0, 0]
+    assert math_reward([r"\boxed{B}", r"\boxed{\text{A cat}}", r"\boxed{an oak}"], ["B. a cat"] * 3) == [1, 1, 0]
+
+
+@pytest.mark.parametrize(("reading", "golds"), [("from_0", "BC"), ("from_1", "AB"), ("text", "DA")])
+def test_numbers_that_fit_several_ways_are_read_as_the_user_says(tmp_path, reading, golds):
+    path = saved(tmp_path, [{"question": "Pick.", "choices": [*"2341"], "answer": each} for each in (1.0, 2, "n/a")])
+    with pytest.raises(ValueError, match="Set `choice_answers`"):
+        load_problems(path)
+    assert list(load_problems(path, choice_answers=reading, as_is=True)["solution"]) == list(golds)
+
+
+@pytest.mark.parametrize("label", ["Total", "TOTAL:", "Grand total", "Sum", "Total (2 problems)"])
+def test_a_closing_row_is_left_out_and_counted(tmp_path, caplog, label):
+    rows = [{"problem": text, "answer": 7} for text in ("Total of 3 and 4", "Sum 2 and 5.", label)]
+    assert len(load_problems(saved(tmp_path, rows, ".csv"))) == 2
+    assert "Left out 1 row" in caplog.text and "line 4" in caplog.text
 
 
 def test_chats_that_came_to_a_csv_by_way_of_parquet(tmp_path):
@@ -67,8 +94,9 @@ def test_chats_that_came_to_a_csv_by_way_of_parquet(tmp_path):
 @pytest.mark.parametrize(
     ("row", "message"),
     [
-        ({"question": "Least?", "choices": ["1", "2", "3"], "answer": 1}, "texts or their numbers from 0"),
-        ({"question": "Last?", "choices": ["x", "y", "z"], "answer": 3}, "texts or their numbers from 0"),
+        ({"question": "Least?", "choices": ["1", "2", "3"], "answer": 1}, "Set `choice_answers`"),
+        ({"question": "Last?", "choices": ["x", "y", "z"], "answer": 4}, "no one way to name a choice"),
+        ({"question": "Blood?", "choices": ["O", "A", "B"], "answer": "A"}, "as letter than as text"),
         ({"prompt": "[{'role': 'user', 'content': 'cut ...", "answer": 1}, "cut off or damaged"),
     ],
 )
@@ -132,7 +160,7 @@ def test_a_file_just_within_them_is_read(tmp_path):
             "a0: &a0 [x, x]\n" + "".join(f"a{n}: &a{n} [*a{n - 1}, *a{n - 1}]\n" for n in range(1, 40)),
             "counting aliases",
         ),
-        ("a: &a [*a]", "counting aliases"),
+        ("a: &a [*a]", "levels deep"),
     ],
     ids=["deep", "doubling", "endless"],
 )

@@ -1,5 +1,7 @@
+import re
 import shutil
 
+import numpy as np
 import pytest
 from filelock import FileLock
 
@@ -111,6 +113,24 @@ def test_another_run_is_never_mixed_in_or_overwritten(checkpoint, searcher, unbr
 
 
 def test_a_file_that_the_search_would_not_have_written_is_refused(searcher, unbroken, tmp_path):
-    (tmp_path / "run").write_text(unbroken.replace('"reward":0.0', '"reward":1.0'))
+    (tmp_path / "run").write_text(re.sub(r'"max_branch_depth":\w+', '"max_branch_depth":0', unbroken))
     with pytest.raises(ValueError, match="can't be resumed"):
         searcher.search(PROBLEMS, 4, output=tmp_path / "run")
+
+
+def test_a_reward_function_that_changed_under_its_name_is_noticed(checkpoint, tmp_path):
+    def run(score, budget):
+        def reward(completions, **_):
+            return [score(index) for index in range(len(completions))]
+
+        searcher = Searcher(checkpoint, reward_funcs=reward, max_completion_length=4)
+        return searcher.sample(PROBLEMS, budget, tmp_path / "run")
+
+    run(lambda index: 0.0, 1)
+    before = (tmp_path / "run").read_bytes()
+    with pytest.raises(ValueError, match=r"rollout 2 got 0\.0, and gets 1\.0 now"):
+        run(lambda index: float(index == 2), 2)
+    assert (tmp_path / "run").read_bytes() == before
+    draws = np.random.default_rng(0)
+    with pytest.warns(UserWarning, match="rewards are random"):
+        assert run(lambda index: draws.random(), 2).budget == 2

@@ -4,6 +4,7 @@ import json
 import zipfile
 from pathlib import Path
 
+import torch
 from safetensors.torch import load_file
 
 from tests.llm_ttpo.tiny import tiny_policy
@@ -11,6 +12,8 @@ from tests.llm_ttpo.training.helpers import TOKENIZER, make_trainer
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 SIZES = {"hidden_size": 4, "intermediate_size": 4, "num_hidden_layers": 1, "head_dim": 2}
+FORMAT_2 = {"rollouts_per_round": None, "search_rounds": None, "per_device_train_batch_size": 4}
+FORMAT_2 |= {"steps_per_generation": 2, "beta": 0.1, "sync_ref_model": True, "ref_model_sync_steps": 3}
 
 
 def test_a_checkpoint_of_format_1_resumes_whole(tmp_path):
@@ -56,3 +59,19 @@ def test_a_checkpoint_without_a_critic_resumes_within_its_batch(tmp_path):
     stored = load_file(tmp_path / "checkpoint-3" / "model.safetensors")
     assert all(parameter.equal(stored[name]) for name, parameter in trainer.model.named_parameters())
     assert {int(state["step"]) for state in trainer.optimizer.state.values()} == {4}
+
+
+def test_a_checkpoint_of_format_2_resumes_within_its_batch_with_its_reference(tmp_path):
+    with zipfile.ZipFile(FIXTURES / "checkpoint_format_2.zip") as archive:
+        archive.extractall(saved := tmp_path / "checkpoint-3")
+    trainer = make_trainer(tmp_path, {"model": tiny_policy(TOKENIZER, seed=5, **SIZES)}, max_steps=4, **FORMAT_2)
+    trainer.create_optimizer().register_step_pre_hook(lambda optimizer, *_: _stand_still(optimizer))
+    trainer.sampler.sample = None
+    trainer.train(resume_from_checkpoint=True)
+    stored = load_file(saved / "model.safetensors")
+    assert all(parameter.equal(stored[name]) for name, parameter in trainer.model.named_parameters())
+    reference = torch.load(saved / "reference.pt")
+    assert all(value.equal(reference[name]) for name, value in trainer.reference.copy.state_dict().items())
+    assert trainer.critic.offset == json.loads((saved / "critic/ttpo_critic.json").read_text())["offset"] != 0
+    for optimizer in (trainer.optimizer, trainer.critic_learner.optimizer):
+        assert {int(state["step"]) for state in optimizer.state.values()} == {4}
