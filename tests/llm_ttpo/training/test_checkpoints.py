@@ -125,8 +125,8 @@ def test_checkpoints_that_do_not_fit_are_refused(tmp_path):
 
     state_file = tmp_path / "checkpoint-1" / "ttpo_state.json"
     state = json.loads(state_file.read_text())
-    assert state["format_version"] == 1
-    state_file.write_text(json.dumps(state | {"format_version": 2}))
+    assert state["format_version"] == 2
+    state_file.write_text(json.dumps(state | {"format_version": 3}))
     with pytest.raises(ValueError, match="Upgrade sb3-ttpo"):
         make_trainer(tmp_path).train(resume_from_checkpoint=True)
     state_file.unlink()

@@ -30,7 +30,7 @@ def test_the_update_equals_the_reference(tmp_path, family):
     config = AutoConfig.for_model(family, **SIZES, **tokens, **FAMILIES[family], initializer_range=0.2)
     policy = AutoModelForCausalLM.from_config(config).eval()
     critic = Critic.from_policy(policy).model.eval()
-    rates = {"optim": "sgd", "learning_rate": 0.1, "critic_learning_rate": 0.1}
+    rates = {"optim": "sgd", "learning_rate": 0.1, "critic_learning_rate": 0.1, "center_rewards": False}
     trainer = trained(
         tmp_path, {"model": copy.deepcopy(policy)}, **rates, critic_sigmoid=True, rollouts_per_round=4, search_rounds=2
     )

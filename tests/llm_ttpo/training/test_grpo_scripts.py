@@ -49,7 +49,7 @@ def test_trls_own_script_runs_with_the_two_names_changed(tmp_path, base, flags, 
         monkeypatch.setattr(trl, f"GRPO{name}", getattr(llm_ttpo, f"TTPO{name}"))
     arguments = f"""--config {tmp_path}/run.yaml --model_name_or_path {base} --dataset_name {tmp_path}/data {flags}
         --output_dir {tmp_path}/out --reward_funcs {share_of_a.__module__}.share_of_a --use_cpu --max_steps 2
-        --max_completion_length 6 --per_device_train_batch_size 2 --num_generations 2 --learning_rate 0.01
+        --max_completion_length 6 --per_device_train_batch_size 8 --num_generations 2 --learning_rate 0.01
         --critic_learning_rate 0.01 --push_to_hub --hub_model_id me/model --save_strategy no"""
     monkeypatch.setattr(sys, "argv", ["grpo.py", *arguments.split()])
     with mock.patch("transformers.trainer.hf_api") as hub:

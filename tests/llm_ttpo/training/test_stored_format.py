@@ -72,6 +72,6 @@ def test_a_checkpoint_of_format_2_resumes_within_its_batch_with_its_reference(tm
     assert all(parameter.equal(stored[name]) for name, parameter in trainer.model.named_parameters())
     reference = torch.load(saved / "reference.pt")
     assert all(value.equal(reference[name]) for name, value in trainer.reference.copy.state_dict().items())
-    assert trainer.critic.offset == json.loads((saved / "critic/ttpo_critic.json").read_text())["offset"] != 0
+    assert trainer.critic.offset == json.loads((saved / "critic/critic.json").read_text())["offset"] != 0
     for optimizer in (trainer.optimizer, trainer.critic_learner.optimizer):
         assert {int(state["step"]) for state in optimizer.state.values()} == {4}

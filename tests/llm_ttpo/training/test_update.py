@@ -178,7 +178,7 @@ def test_qwen3s_vocabulary_is_never_held_for_all_tokens_at_once(tmp_path):
     vocabulary, tokens = 151_936, 200
     policy = prepare_policy(tiny_policy(TOKENIZER, vocab_size=vocabulary, hidden_size=8), None, config(tmp_path))
     with LargestTensor() as largest:
-        log_probs, _ = token_log_probs(policy, collate([Row([4], [151_000] * tokens)], policy.device))
+        log_probs = token_log_probs(policy, collate([Row([4], [151_000] * tokens)], policy.device)).log_probs
         log_probs.sum().backward()
     assert log_probs.mean().item() == pytest.approx(-np.log(vocabulary), abs=1)
     assert tokens < largest.size < tokens * vocabulary / 4
