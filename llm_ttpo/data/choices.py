@@ -9,7 +9,7 @@ from string import ascii_lowercase, ascii_uppercase
 from llm_ttpo.data.formats import Row
 from llm_ttpo.data.source import READINGS, Source
 from llm_ttpo.rewards.extraction import parse_literal, stored_text
-from llm_ttpo.rewards.notation import read_answer
+from llm_ttpo.rewards.notation import with_value
 
 CHOICE_COLUMNS = ("choices", "options")
 _STEMS = ("option", "choice", "answer_choice", "alternative", "opt", "op", "")
@@ -65,7 +65,7 @@ def lettered_answers(
 ) -> list[str | None]:
     """Answers that name a choice, as its letter. One file follows one convention, and only one may fit.
 
-    :param with_values: add the choice's text, as in ``C. 7``, so that a response may give either
+    :param with_values: add the choice's value if it has figures, as in ``C. 7``, so that a response may give either
     """
     golds, asked = list(answers), dict[int, tuple[str, Choices]]()
     for index, (row, answer) in enumerate(zip(rows, answers, strict=True)):
@@ -87,7 +87,8 @@ def lettered_answers(
         # Where no convention fits, a row that is plain in itself still counts, and one such as "A, C" stays as it is.
         found = {each[number] for each in fitting} or {_place(each, answer, choices) for each in ("letter", "text")}
         if len(found := found - {None}) == 1 and (fitting or not source.choice_answers):
-            golds[index] = _gold(choices, found.pop() or 0, with_values)
+            letter, text = choices[found.pop() or 0]
+            golds[index] = with_value(letter, text) if with_values and re.search(r"\d", text) else letter
         elif source.choice_answers or found or _number(answer) is not None:
             raise ValueError(
                 f"{source.path}: no one way to name a choice fits all its answers, which are "
@@ -114,12 +115,3 @@ def _place(reading: str, answer: str, choices: Choices) -> int | None:
         ranks = [ascii_uppercase.find(label) if label.isupper() else at for at, (label, _) in enumerate(choices)]
         fits = [rank + first == number for rank in ranks]
     return fits.index(True) if True in fits else None
-
-
-def _gold(choices: Choices, place: int, with_value: bool) -> str:
-    letter, text = choices[place]
-    both = f"{letter}. {text.strip()}"
-    if not with_value or re.fullmatch(r"\W*[^\W\d]\W*", text):  # A value that is a letter would name another choice.
-        return letter
-    read = read_answer(both) if "\n" not in both else None
-    return both if read and read.choice and (read.latex or read.literal) else letter

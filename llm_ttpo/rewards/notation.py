@@ -86,6 +86,15 @@ def read_answer(text: str | None) -> Answer | None:
     return replace(answer, qualifier=qualifier, spelling=spelling_of(text), structure=structure or answer.structure)
 
 
+def with_value(letter: str, value: str) -> str:
+    """The gold answer that a choice's letter and its value both match, or else the letter."""
+    both = f"{letter}. {value.strip()}"
+    if "\n" in both or re.fullmatch(r"\W*[^\W\d]\W*", value):  # A value that is a letter would name another choice.
+        return letter
+    read = read_answer(both)
+    return both if read and read.choice and (read.latex or read.literal) else letter
+
+
 def _without_qualifier(text: str) -> tuple[str, str | None]:
     unwrapped = re.sub(_TEXT, r"\1", text)
     if based := re.fullmatch(r"(-?\d[\dA-F.]*) ?_ ?\{? ?\(?(\d+)\)? ?\}?", unwrapped):

@@ -12,8 +12,15 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any, TypeVar
 
-from llm_ttpo.rewards.extraction import FORMATS, completion_text, final_answer, gold_answer, requested_formats
-from llm_ttpo.rewards.notation import Answer, read_answer, spelling_of
+from llm_ttpo.rewards.extraction import (
+    FORMATS,
+    completion_text,
+    final_answer,
+    gold_answer,
+    message_text,
+    requested_formats,
+)
+from llm_ttpo.rewards.notation import Answer, read_answer, spelling_of, with_value
 from llm_ttpo.rewards.pool import OutOfResources, WorkerPool
 from llm_ttpo.rewards.structures import Structure
 from llm_ttpo.rewards.units import Conversion, conversion
@@ -94,7 +101,9 @@ class MathVerifier:
                 "math_reward found no gold answers: the dataset needs a column named 'solution' or 'answer'. "
                 "Rename yours, or load the file with llm_ttpo.data.load_problems."
             )
-        self._check_requests(kwargs.get("prompts") or ())
+        self._check_requests(prompts := kwargs.get("prompts") or ())
+        if prompts and len(prompts) == len(golds):
+            golds = list(map(_with_choices_value, golds, prompts))
         verdicts = self.judge(completions, golds)
         if solution is not None and kwargs.get("answer") is not None and Verdict.UNREADABLE_GOLD in verdicts:
             rows = zip(verdicts, solution, kwargs["answer"], strict=True)
@@ -251,6 +260,15 @@ class MathVerifier:
                 len(self._reported_golds),
                 new[0],
             )
+
+
+def _with_choices_value(gold: Any, prompt: Any) -> Any:
+    """Where the gold answer is a letter, the prompt may show what it stands for."""
+    if not (prompt and isinstance(gold, str) and re.fullmatch("[A-J]", gold)):
+        return gold
+    shown = re.findall(r"(?m)^\(?([A-J])[).:] +(.+)$", prompt if isinstance(prompt, str) else message_text(prompt[-1]))
+    values = [value for letter, value in shown if letter == gold]
+    return with_value(gold, values[0]) if len(values) == 1 < len(shown) else gold
 
 
 def _unit_beside(answer: Answer, other: Answer) -> str:
