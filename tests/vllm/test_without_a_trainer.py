@@ -64,6 +64,13 @@ def test_a_server_decodes_like_transformers_with_a_budget_for_each_request(folde
     assert stopping.generate([]) == []
 
 
+def test_a_server_whose_log_probs_ignore_the_temperature_is_refused(url):
+    (draw,) = VLLMServerGenerator.connect(url, Sampling(with_log_probs=True)).generate([Request([4], 3, 0)])
+    assert len(draw.log_probs) == len(draw)
+    with pytest.raises(ValueError, match="logprobs_mode='raw_logprobs'"):
+        VLLMServerGenerator.connect(url, Sampling(temperature=0.5, with_log_probs=True))
+
+
 def test_trees_grow_from_a_server(folder, url):
     generator = VLLMServerGenerator.connect(url, Sampling(stop_token_ids=(0,)))
     critic = tiny_critic(AutoModelForCausalLM.from_pretrained(folder))

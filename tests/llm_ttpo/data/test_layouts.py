@@ -50,7 +50,7 @@ SHOWN = "Which is even?\nA. 5\nB. 8\nC. 9"
         (
             {"question": "A pet?", "choices": ["an oak", "a cat"], "answer": 2},
             "A pet?\nA. an oak\nB. a cat",
-            "B. a cat",
+            "B",
         ),
         (
             {"prompt": user("It's 1+1?"), "reward_model": {"ground_truth": '["\\\\frac{4}{2}"]'}},
@@ -67,7 +67,8 @@ def test_the_whole_problem_and_nothing_else_is_read(tmp_path, suffix, row, probl
 
 def test_a_choice_is_right_by_its_letter_or_its_value():
     assert math_reward([r"\boxed{B}", r"\boxed{8}", r"\boxed{1}", r"\boxed{C}"], ["B. 8"] * 4) == [1, 1, 0, 0]
-    assert math_reward([r"\boxed{B}", r"\boxed{\text{A cat}}", r"\boxed{an oak}"], ["B. a cat"] * 3) == [1, 1, 0]
+    answers = [r"\boxed{B}", r"\boxed{\text{A cat}}", r"\boxed{an oak}"]
+    assert math_reward(answers, ["B"] * 3, prompts=[user("Pet?\nA. an oak\nB. a cat")] * 3) == [1, 1, 0]
 
 
 @pytest.mark.parametrize(("reading", "golds"), [("from_0", "BC"), ("from_1", "AB"), ("text", "DA")])
