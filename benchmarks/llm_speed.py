@@ -8,9 +8,12 @@ import json
 import multiprocessing
 import tempfile
 import time
+from collections import defaultdict
 from collections.abc import Callable, Sequence
-from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from importlib.metadata import version
+from itertools import product
+from multiprocessing.connection import Connection
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -43,7 +46,7 @@ from llm_ttpo.training.ranks import Ranks
 from llm_ttpo.training.samples import samples_by_tree
 
 ROUNDS = 8
-CONTENDERS = {"grpo": "GRPO", "siblings": "TTPO, siblings", "ttpo": "TTPO, critic"}
+CONTENDERS = ("grpo", "siblings", "critic")
 PAPERS_RESPONSE_LENGTH = 1024
 
 
@@ -94,81 +97,87 @@ def tree_work(rollouts_per_round: int = 512, repeats: int = 5) -> dict[str, Any]
     return {"rollouts": ROUNDS * rollouts_per_round, "branches": int(branches), "tokens": tokens, "seconds": seconds}
 
 
-class StepTimer(TrainerCallback):
-    def __init__(self) -> None:
-        self.seconds: list[float] = []
+class Turns(TrainerCallback):
+    """Makes a step only when it is told to, and answers with its time."""
+
+    def __init__(self, pipe: Connection) -> None:
+        self.pipe = pipe
 
     def on_step_begin(self, *_: Any, **__: Any) -> None:
-        self.start = time.perf_counter()
+        self.pipe.recv()
+        self.start = time.process_time()
 
     def on_step_end(self, *_: Any, **__: Any) -> None:
-        self.seconds.append(time.perf_counter() - self.start)
+        self.pipe.send(time.process_time() - self.start)
 
 
-def sometimes_right(completion_ids: list[list[int]], **_: Any) -> list[float]:
-    return [float(sum(ids) % 3 == 0) for ids in completion_ids]
+def all_different(completion_ids: list[list[int]], **_: Any) -> list[float]:
+    """With equal rewards, we would skip work that GRPO does."""
+    return [sum(ids) % 997 / 997 for ids in completion_ids]
 
 
-def _timed(name: str, folder: str, prompts: list[str], rollouts: int, length: int, steps: int) -> dict[str, Any]:
+def _contend(name: str, folder: str, prompts: list[str], length: int, steps: int, pipe: Connection) -> None:
     """Runs in a process of its own, so that the peak memory is this contender's."""
     torch.set_num_threads(1)
-    shared: dict[str, Any] = {"output_dir": folder, "max_steps": steps + 1, "max_completion_length": length}
-    shared |= {"use_cpu": True, "bf16": False, "logging_steps": 1, "save_strategy": "no", "disable_tqdm": True}
-    as_grpo: dict[str, Any] = shared | {"gradient_accumulation_steps": rollouts // 8, "disable_dropout": True}
-    args: Any = {
-        "grpo": lambda: GRPOConfig(**as_grpo),
-        "siblings": lambda: TTPOConfig(**as_grpo, credit="siblings"),
-        # A sigmoid critic starts at 0.5, so the search fires from the first step.
-        "ttpo": lambda: TTPOConfig(**shared, rollouts_per_round=rollouts // ROUNDS, critic_sigmoid=True),
-    }[name]()
+    options: dict[str, Any] = {"output_dir": folder, "max_steps": steps, "max_completion_length": length}
+    options |= {"use_cpu": True, "bf16": False, "logging_steps": 1, "save_strategy": "no", "disable_tqdm": True}
+    options |= {"disable_dropout": True, "generation_kwargs": {"min_new_tokens": length}}
+    args: Any = GRPOConfig(**options) if name == "grpo" else TTPOConfig(**options, credit=name)
     model, tokenizer = AutoModelForCausalLM.from_pretrained(folder), AutoTokenizer.from_pretrained(folder)
     kind: Any = GRPOTrainer if name == "grpo" else TTPOTrainer
-    data, timer = Dataset.from_dict({"prompt": prompts}), StepTimer()
-    trainer = kind(model, sometimes_right, args, data, None, tokenizer, callbacks=[timer])
+    data = Dataset.from_dict({"prompt": prompts})
+    trainer = kind(model, all_different, args, data, None, tokenizer, callbacks=[Turns(pipe)])
     trainer.remove_callback(PrinterCallback)
     trainer.train()
     logs = [entry for entry in trainer.state.log_history if "loss" in entry][1:]
     kept = [key for key in logs[0] if key.startswith(("time/", "search/branch", "completions/mean_length"))]
     # Linux's ru_maxrss would start from the parent's peak.
     peak = int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0])
-    figures = {"seconds": timer.seconds[1:], "megabytes": round(peak / 1024)}
-    return figures | {key: median(log.get(key, 0) for log in logs) for key in kept}
+    pipe.send({"megabytes": round(peak / 1024)} | {key: median(log.get(key, 0) for log in logs) for key in kept})
 
 
-def against_grpo(
-    model: Any, tokenizer: Any, prompts: list[str], rollouts: int, length: int, steps: int
-) -> dict[str, Any]:
-    """Each makes one optimiser step on ``rollouts`` rollouts, in micro-batches of 8. A first step is not counted."""
-    result: dict[str, Any] = {"parameters": model.num_parameters(), "rollouts": rollouts, "length": length}
-    context = multiprocessing.get_context("forkserver")
+def against_grpo(model: Any, tokenizer: Any, prompts: list[str], length: int, steps: int) -> dict[str, Any]:
+    """A step is one group of 8 responses. The contenders take turns, and their first steps are not counted."""
+    context, pipes, seconds = multiprocessing.get_context("forkserver"), {}, defaultdict(list)
     context.set_forkserver_preload(["benchmarks.llm_speed"])
     with tempfile.TemporaryDirectory() as folder:
         model.save_pretrained(folder)
         tokenizer.save_pretrained(folder)
         for name in CONTENDERS:
-            with ProcessPoolExecutor(1, context) as pool:
-                result[name] = pool.submit(_timed, name, folder, prompts, rollouts, length, steps).result()
-    return result
+            pipes[name], theirs = context.Pipe()
+            context.Process(
+                target=_contend, args=(name, folder, prompts, length, steps + 1, theirs), daemon=True
+            ).start()
+            theirs.close()
+        for _ in range(steps + 1):
+            for name, pipe in pipes.items():
+                pipe.send(None)
+                seconds[name].append(pipe.recv())
+        return {name: {"seconds": seconds[name][1:]} | pipe.recv() for name, pipe in pipes.items()}
 
 
-def small_qwen3(rollouts: int = 128, length: int = 32, steps: int = 3) -> dict[str, Any]:
+def small_qwen3(prompt: int, length: int, steps: int = 7) -> dict[str, Any]:
     tokenizer, rng = word_tokenizer(4096), np.random.default_rng(0)
     sizes: dict[str, Any] = {"hidden_size": 256, "intermediate_size": 768, "num_hidden_layers": 4, "head_dim": 64}
     config = Qwen3Config(vocab_size=4096, num_attention_heads=4, num_key_value_heads=2, **sizes)
     config.eos_token_id = config.pad_token_id = 0
     torch.manual_seed(0)
-    prompts = [tokenizer.decode(rng.integers(2, 4096, rng.integers(8, 25))) for _ in range(1024)]
-    return against_grpo(AutoModelForCausalLM.from_config(config), tokenizer, prompts, rollouts, length, steps)
+    prompts = [tokenizer.decode(rng.integers(2, 4096, prompt)) for _ in range(steps + 1)]
+    return against_grpo(AutoModelForCausalLM.from_config(config), tokenizer, prompts, length, steps)
 
 
-def distilgpt2() -> dict[str, Any]:
-    name = "distilbert/distilgpt2"
-    prompts = [f"Chapter {number}. It was" for number in range(256)]
-    model, tokenizer = AutoModelForCausalLM.from_pretrained(name), AutoTokenizer.from_pretrained(name)
-    return against_grpo(model, tokenizer, prompts, rollouts=64, length=8, steps=1)
+def smollm2(prompt: int, length: int, steps: int = 2) -> dict[str, Any]:
+    name, rng = "HuggingFaceTB/SmolLM2-135M-Instruct", np.random.default_rng(0)
+    model, tokenizer = AutoModelForCausalLM.from_pretrained(name, dtype="float32"), AutoTokenizer.from_pretrained(name)
+    words = [" the", " a", " cat", " dog", " saw", " ran", " and", " home", " then", " we"]  # One token each.
+    prompts = ["".join(rng.choice(words, prompt)) for _ in range(steps + 1)]
+    return against_grpo(model, tokenizer, prompts, length, steps)
 
 
-CASES: dict[str, Callable[[], dict[str, Any]]] = {"trees": tree_work, "qwen3": small_qwen3, "distilgpt2": distilgpt2}
+MODELS = {"qwen3": ("Qwen3, 5M", small_qwen3), "smollm2": ("SmolLM2, 135M", smollm2)}
+SHAPES = ((512, 64), (256, 128), (64, 256))
+CASES: dict[str, Callable[[], dict[str, Any]]] = {"trees": tree_work}
+CASES |= {f"{name}_{shape[0]}": partial(run, *shape) for name, (_, run) in MODELS.items() for shape in SHAPES}
 
 
 def spread(seconds: Sequence[float]) -> str:
@@ -183,15 +192,16 @@ def report(results: dict[str, Any]) -> str:
             f"Tree work for one update of {trees['rollouts']:,} rollouts in {ROUNDS} rounds ({trees['branches']:,} "
             f"branches, {trees['tokens'] / 1e6:.1f} million tokens): **{spread(trees['seconds'])}**."
         )
-    for name in ("qwen3", "distilgpt2"):
-        if case := results.get(name):
-            size = f"{name}, {case['parameters'] / 1e6:.0f}M, {case['rollouts']} x {case['length']}"
-            for contender, title in CONTENDERS.items():
-                own, grpo = case[contender], case["grpo"]
-                time_ratio = f"**{median(own['seconds']) / median(grpo['seconds']):.2f}x**"
-                memory = [f"{own['megabytes']:,} MB", f"**{own['megabytes'] / grpo['megabytes']:.2f}x**"]
-                rows.append([size, title, spread(own["seconds"]), time_ratio, *memory])
-    header = ["model, rollouts x tokens", "trainer", "a step", "over GRPO's", "peak memory", "over GRPO's"]
+    for (name, (title, _)), (prompt, length) in product(MODELS.items(), SHAPES):
+        if case := results.get(f"{name}_{prompt}"):
+            grpo, speeds = case["grpo"], []
+            for own in (case["siblings"], case["critic"]):
+                ratios = np.divide(grpo["seconds"], own["seconds"])
+                speeds.append(f"**{median(ratios):.2f}x** ({min(ratios):.2f} to {max(ratios):.2f})")
+            memory = " / ".join(f"{case[each]['megabytes']:,}" for each in CONTENDERS)
+            rows.append([title, f"{prompt}, 8 x {length}", f"{median(grpo['seconds']):.1f} s", *speeds, memory])
+    header = ["model", "prompt, responses", "GRPO's step", "siblings' speed", "with a critic"]
+    header.append("peak MB: GRPO / siblings / critic")
     machines = sorted({case["machine"] for case in results.values()})
     return "\n\n".join([*parts, table(header, rows), f"Medians and ranges, on one thread of: {'; '.join(machines)}."])
 

@@ -74,15 +74,10 @@ def credit_section(instances: list[exact_value.Instance], trees: int) -> str:
 
 def sibling_section(instances: list[exact_value.Instance]) -> str:
     """Groups of 8 rollouts, as the trainer makes them with its defaults."""
-    plain: list[sibling_bias.Site] = [sibling_bias.nowhere]
-    groups = {
-        "none, as in GRPO": plain * 8,
-        "3, at the midpoint": plain * 2 + [sibling_bias.midpoint] * 3,
-        "3, at the highest entropy": plain * 2 + [sibling_bias.least_sure] * 3,
-    }
+    groups = {"none, as in GRPO": 0, "3, the default": 3}
     rows = [
-        [name, *_cells(np.array([sibling_bias.along_and_across(each, sites) for each in instances]), ".2f", ".2f")]
-        for name, sites in groups.items()
+        [name, *_cells(np.array([sibling_bias.along_and_across(each, 8, count) for each in instances]), ".2f", ".2f")]
+        for name, count in groups.items()
     ]
     return table(["branches among 8 rollouts", "along the true gradient", "across it"], rows)
 

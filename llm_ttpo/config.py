@@ -75,6 +75,9 @@ class TTPOConfig(TrainingArguments):
     critic_warmup_steps: int = _option(0, "The first steps, in which only the critic trains.")
     critic_sigmoid: bool = _option(False, "Squash the critic's output into (0, 1), for rewards in that range.")
     clip_range_vf: float | None = _option(0.5, "How far a value may move in one update before its loss is clipped.")
+    share_prefixes: bool = _keyword(True, "Compute a prompt once for its group, and a prefix once for its branches.")
+    dynamic_sampling: bool = _keyword(False, "Replace groups of equal rewards from new prompts, as DAPO does.")
+    dynamic_sampling_tries: int = _keyword(4, "The most batches that are drawn to fill one.")
     center_rewards: bool = _keyword(
         True, "Start a new critic at the mean reward, and learn nothing from a batch of equal rewards."
     )
@@ -196,10 +199,10 @@ class TTPOConfig(TrainingArguments):
 
     @property
     def trees_per_prompt(self) -> int:
-        """Of a group's rollouts, at least two and at least half are whole responses. Each other branches from one."""
+        """Of a group's rollouts, more than half are whole responses. Each other branches from one."""
         if self.credit == "critic":
             return self.num_generations
-        return max(2, (self.num_generations + 1) // 2, self.num_generations - self.max_searches)
+        return max(2, self.num_generations // 2 + 1, self.num_generations - self.max_searches)
 
     @property
     def corrects_vllm(self) -> bool:
@@ -273,6 +276,11 @@ class TTPOConfig(TrainingArguments):
             )
         check_choice("multi_objective_aggregation", self.multi_objective_aggregation, _AGGREGATIONS)
         has_groups = not self.pace.is_papers and self.num_generations > 1
+        if self.dynamic_sampling and not has_groups:
+            raise ValueError(
+                "dynamic_sampling=True compares rewards within GRPO's groups. Remove search_rounds and "
+                "rollouts_per_round, and keep num_generations above 1."
+            )
         if self.normalizes_each_reward and (self.critic_sigmoid or not has_groups):
             raise ValueError(
                 "multi_objective_aggregation='normalize_then_sum' centres rewards within GRPO's groups. Remove "
@@ -304,7 +312,7 @@ class TTPOConfig(TrainingArguments):
         self.sampling()
         check_choice("vllm_mode", self.vllm_mode, ("colocate", "server"))
         check_count("critic_warmup_steps", self.critic_warmup_steps)
-        counts = ["num_iterations", "num_generations", "ref_model_sync_steps"]
+        counts = ["num_iterations", "num_generations", "ref_model_sync_steps", "dynamic_sampling_tries"]
         counts += ["max_completion_length", "per_device_eval_batch_size"]
         optional = ["search_rounds", "num_generations_eval", "per_device_generation_batch_size", "pad_to_multiple_of"]
         if self.max_tool_calling_iterations is not None:

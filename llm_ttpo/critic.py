@@ -29,7 +29,7 @@ from transformers.modeling_layers import GenericForTokenClassification
 from transformers.utils import logging
 from typing_extensions import Self
 
-from llm_ttpo.batching import Batch, Row, collate, group_by_length
+from llm_ttpo.batching import Batch, Row, as_tree, collate, group_rows
 from llm_ttpo.formats import read_versioned, write_versioned
 from llm_ttpo.loading import load_language_model
 from llm_ttpo.modules import disable_dropout, has_adapters, plain_copy, without_adapters
@@ -179,8 +179,11 @@ class Critic:
     def values(self, rows: Sequence[Row], batch_size: int = 8) -> list[np.ndarray]:
         """For each row, ``values[t] = V(context + tokens[:t])``: one for each of its own tokens."""
         values = [np.empty(0)] * len(rows)
-        for group in group_by_length([row.length for row in rows], batch_size):
-            outputs = _outputs(self.model, collate([rows[index] for index in group], self.model.device))
+        groups, shares = group_rows(self.model, rows, batch_size)
+        for group in groups:
+            batch = (as_tree if shares else collate)([rows[index] for index in group], self.model.device)
+            with batch.running(self.model):
+                outputs = _outputs(self.model, batch)
             flat = self._as_values(outputs.cpu().double()).numpy()  # A large offset would round differences away.
             ends = np.cumsum([rows[index].steps for index in group])
             for index, part in zip(group, np.split(flat, ends[:-1]), strict=True):
@@ -209,7 +212,7 @@ def saved_critic_folder(path: str | os.PathLike[str]) -> Path | None:
 
 
 def _outputs(model: Any, batch: Batch) -> torch.Tensor:
-    return batch.select(model(input_ids=batch.input_ids, use_cache=False).logits[..., 0])
+    return batch.select(model(**batch.inputs).logits[..., 0])
 
 
 def _cast_input(layer: Any, inputs: tuple[torch.Tensor, ...]) -> torch.Tensor:

@@ -18,11 +18,13 @@ from transformers import TrainerCallback
 from llm_ttpo.branch_limit import BranchLimit, NoLaterThan
 from llm_ttpo.config import TTPOConfig
 from llm_ttpo.credit import Credit, CriticCredit, SiblingCredit, Workshop
+from llm_ttpo.credit.dynamic_sampling import grow_with_signal
 from llm_ttpo.data import system_prompts
 from llm_ttpo.own_rollouts import FunctionSampler
 from llm_ttpo.prompts import Example, Prompt, PromptEncoder, context_length, stop_token_ids
 from llm_ttpo.rollouts import Response, RolloutSampler
 from llm_ttpo.scoring import RewardFunc, RewardScorer, as_list
+from llm_ttpo.sharing import forbid_sharing
 from llm_ttpo.stopwatch import Stopwatch
 from llm_ttpo.text_forest import TextTree
 from llm_ttpo.training import models
@@ -147,6 +149,10 @@ class TTPOTrainer(ActorCriticTrainer):
             optimizers=optimizers,
         )
         set_seed(args.seed, device_specific=True)  # Or the users' environments would draw alike on all ranks.
+        # Compiled code needs fixed shapes.
+        if not args.share_prefixes or args.torch_compile or args.device.type in ("xla", "neuron"):
+            for each in (policy, *([critic.model] if critic else [])):
+                forbid_sharing(each)
         if args.beta:
             self.reference = Reference(policy, peft_config, args)
             self.add_callback(self.reference)
@@ -244,10 +250,13 @@ class TTPOTrainer(ActorCriticTrainer):
     def collect_trees(self, rng: np.random.Generator, tally: Tally) -> list[TextTree]:
         """This rank's share of a batch of rollouts, as trees."""
         self.sampler.trainer_state, responses = self.state, list[Response]()
+        args, workshop = self.args, Workshop(self.sampler, self._take_prompts, self.branch_limit, rng, responses.extend)
         with self.engine.awake(self.sampler.stopwatch):
-            trees = self.credit.grow(
-                Workshop(self.sampler, self._take_prompts, self.branch_limit, rng, responses.extend)
-            )
+            if args.dynamic_sampling:
+                groups, tries = args.rollouts_per_step // args.num_generations, args.dynamic_sampling_tries
+                trees = grow_with_signal(lambda: self.credit.grow(workshop), groups, tries, self.ranks)
+            else:
+                trees = self.credit.grow(workshop)
         tally.add_responses(responses)
         self.state.num_input_tokens_seen += int(self.ranks.sum(sum(response.steps for response in responses)))
         if any(response.reward is None for response in responses):

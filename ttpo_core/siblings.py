@@ -1,5 +1,6 @@
 """Values without a critic: a tree's own leaves value its states. Rewards come at the last step, undiscounted."""
 
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -42,10 +43,39 @@ def valued_by_leaves(rollouts: Sequence[Branch], root_value: float) -> Tree:
     values: list[np.ndarray] = []
     for index, (_, steps, _) in enumerate(rollouts):
         origin = plain.origin(index)
-        values.append(np.full(steps, root_value if origin is None else values[origin[0]][origin[1]]))
+        values.append(np.full(steps, root_value if origin is None else values[origin[0]][origin[1]], float))
         for step in sorted(step for rollout, step in siblings if rollout == index and step):
             values[index][step:] = np.mean(siblings[index, step])
     return _grown(rollouts, values)
+
+
+def left_out_advantages(tree: Tree) -> list[np.ndarray]:
+    """Of a tree from `valued_by_leaves`, with each child of a fork left out of its own baseline.
+
+    Against the mean of all its ``k`` siblings and itself, an advantage is ``k / (k + 1)`` of that against them alone.
+    """
+    siblings = Counter(tree.origin(index) for index in range(1, len(tree)))
+    factors = [np.ones(len(tree.rewards(index))) for index in range(len(tree))]
+    for index in range(len(tree)):
+        if (origin := tree.origin(index)) is not None:
+            factors[index][:] = 1 + 1 / siblings[origin]
+        for step in sorted(fork[1] for fork in siblings if fork is not None and fork[0] == index):
+            factors[index][step:] = 1 + 1 / siblings[index, step]
+    return [factor * tree.advantages(index) for index, factor in enumerate(factors)]
+
+
+def fork_step(entropies: Sequence[float], budget: float) -> int | None:
+    """The step at which the entropy so far passes the budget, if it does.
+
+    An unsure step is thus a likely fork. Nothing from that step on plays a part, so what follows is a fair sample.
+    """
+    step = int(np.searchsorted(np.cumsum(entropies), budget, side="right"))
+    return step if step < len(entropies) else None
+
+
+def fork_budgets(branches: int, usual_entropy: float) -> list[float]:
+    """Evenly spaced within the total entropy of a usual response."""
+    return [usual_entropy * (number + 1) / (branches + 1) for number in range(branches)]
 
 
 def weighted_spread(rewards: np.ndarray, weights: np.ndarray) -> float:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from llm_ttpo.branch_limit import BranchLimit
 from llm_ttpo.config import TTPOConfig
 from llm_ttpo.credit.base import Workshop
 from llm_ttpo.credit.objectives import SPREAD_FLOOR, Objectives
@@ -14,7 +15,15 @@ from llm_ttpo.text_forest import TextTree
 from llm_ttpo.training.dealing import LOSSES_BY_LENGTH
 from llm_ttpo.training.ranks import Ranks
 from llm_ttpo.training.samples import Minibatch, Sample, samples_by_tree
-from ttpo_core.siblings import Branch, leaf_weights, valued_by_leaves, weighted_spread
+from ttpo_core.siblings import (
+    Branch,
+    fork_budgets,
+    fork_step,
+    leaf_weights,
+    left_out_advantages,
+    valued_by_leaves,
+    weighted_spread,
+)
 
 
 @dataclass
@@ -24,6 +33,8 @@ class _Family:
     responses: list[Response]
     fork: int = 0
     """The step of the first response that a second one retries."""
+    is_spare: bool = False
+    """Whether it took the place of a branch. That depends on another tree's tokens, so it is in no baseline."""
 
     @property
     def rollouts(self) -> list[Branch]:
@@ -49,28 +60,37 @@ class SiblingCredit:
             root.group = group
         families = [_Family([root]) for root in roots]
         if size < args.num_generations:
-            # Which trees branch is fixed in advance. Choosing them by their rewards would bias the values.
-            branches = args.num_generations - size
-            families += self._branch_out(
-                [f for f, (_, n) in zip(families, places, strict=True) if n < branches], workshop
-            )
+            families += self._branch_out(families, [number for _, number in places], workshop)
         with sampler.stopwatch("tree"):
             if args.normalizes_each_reward:
                 objectives = Objectives(roots, workshop.reward_weights, self.ranks)
                 objectives.normalize([response for family in families for response in family.responses])
             return self._valued(families)
 
-    def _branch_out(self, families: list[_Family], workshop: Workshop) -> list[_Family]:
-        """Give each a branch. Returns those that had to start at the first token, and so are trees of their own."""
+    def _branch_out(self, families: list[_Family], numbers: list[int], workshop: Workshop) -> list[_Family]:
+        """Give the first trees of each group a branch. Returns the trees drawn where there was no fork to take.
+
+        :param numbers: each tree's, within its group
+        """
+        count, totals = self.args.num_generations - self.args.trees_per_prompt, defaultdict(list)
+        roots = list(zip((family.responses[0] for family in families), numbers, strict=True))
+        # Only trees that never branch set the budgets. So no fork depends on a token after it.
+        for group, total in self.ranks.concatenate([(r.group, sum(r.entropies or ())) for r, n in roots if n >= count]):
+            totals[group].append(total)
+        families = [family for family, number in zip(families, numbers, strict=True) if number < count]
         parents = [family.responses[0] for family in families]
-        steps = [0 if each.reward is None else each.most_uncertain_step(workshop.branch_limit) for each in parents]
+        steps = [
+            _fork(root, fork_budgets(count, float(np.mean(totals[root.group])))[number], workshop.branch_limit)
+            for root, number in roots
+            if number < count
+        ]
         prefixes = [parent.prefix(step) for parent, step in zip(parents, steps, strict=True)]
         responses = workshop.sampler.sample([each.prompt for each in parents], workshop.rng, prefixes, parents)
         new = []
         for family, step, response in zip(families, steps, responses, strict=True):
             response.is_branch, response.group = step > 0, family.responses[0].group
             if not step:
-                new.append(_Family([response]))
+                new.append(_Family([response], is_spare=True))
             elif response.reward is not None:
                 family.responses.append(response)
                 family.fork = step
@@ -93,25 +113,48 @@ class SiblingCredit:
         of_batch, are_normalized = weighted_spread(rewards, weights), self.args.normalizes_each_reward
         scaling = "batch" if are_normalized else self.args.scale_rewards
         trees = []
-        for family in families:
+        for family, baseline in zip(families, self._left_out_baselines(families), strict=True):
             # As in GRPO, a response that nothing scored has the advantage 0, and its tokens still count.
             root, value, spread = family.responses[0], family.responses[0].training_reward, 1.0
             if root.reward is not None:
                 own_rewards, own_weights = (rewards, weights) if are_normalized else groups[root.group]
                 # Measured from one of them, equal rewards have exactly their own value as their mean.
                 value = float(own_rewards[0] + np.average(own_rewards - own_rewards[0], weights=own_weights))
+                value = value if baseline is None else baseline
                 spread = of_batch if scaling == "batch" else weighted_spread(own_rewards, own_weights)
             scale = 1.0 if scaling == "none" else spread + SPREAD_FLOOR
             trees.append(TextTree(valued_by_leaves(family.rollouts, value), family.responses, scale))
         return trees
 
+    def _left_out_baselines(self, families: list[_Family]) -> list[float | None]:
+        """For each tree the mean worth of its group's others. None for GRPO's baseline, which counts the tree too."""
+        if self.args.trees_per_prompt == self.args.num_generations:
+            return [None] * len(families)
+        keys = [(family.responses[0].group, (self.ranks.index, at)) for at, family in enumerate(families)]
+        own = [
+            (*key, float(np.mean([each.training_reward for each in family.responses])))
+            for key, family in zip(keys, families, strict=True)
+            if family.responses[0].reward is not None and not family.is_spare
+        ]
+        worths = defaultdict[int, dict[tuple[int, int], float]](dict)
+        for group, tree, worth in self.ranks.concatenate(own):
+            worths[group][tree] = worth
+        others = ([worth for each, worth in worths[group].items() if each != tree] for group, tree in keys)
+        return [each[0] + float(np.mean(np.subtract(each, each[0]))) if each else None for each in others]
+
     def samples(self, trees: Sequence[TextTree]) -> list[list[Sample]]:
         by_length = self.args.loss_type in LOSSES_BY_LENGTH
         grouped = samples_by_tree(trees, self.ranks, False, self.args.mask_truncated_completions, by_length)
         for tree, samples in zip(trees, grouped, strict=True):
-            for sample in samples:
-                sample.columns["advantages"] = sample.columns["advantages"] / tree.scale
+            for sample, advantages in zip(samples, left_out_advantages(tree.tree), strict=True):
+                sample.columns["advantages"] = advantages / tree.scale
         return grouped
 
     def learn(self, minibatches: Sequence[Minibatch]) -> dict[str, float]:
         return {}
+
+
+def _fork(root: Response, budget: float, limit: BranchLimit | None) -> int:
+    """0 if there is none."""
+    step, last = fork_step(root.entropies or (), budget), root.last_branch_step(limit)
+    return 0 if step is None or root.reward is None or (last is not None and step > last) else step

@@ -1,8 +1,8 @@
 """Generation with the transformers model itself."""
 
 import inspect
-from collections.abc import Callable, Sequence
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -15,10 +15,11 @@ from transformers import (
     TopPLogitsWarper,
 )
 
-from llm_ttpo.batching import group_by_length
 from llm_ttpo.generation.base import Draw, Request, Sampling
 from llm_ttpo.generation.options import EARLY_PROCESSORS, LATE_PROCESSORS
+from llm_ttpo.generation.shared_cache import Memory, SharedCache
 from llm_ttpo.modules import without_adapters
+from llm_ttpo.sharing import can_share
 
 
 class TransformersGenerator:
@@ -40,24 +41,28 @@ class TransformersGenerator:
         self.sampling = sampling
         self.batch_size = batch_size
         self._processors = _logits_processors(sampling)
-        base = without_adapters(model)
-        self._accepted = set(inspect.signature(type(base).forward).parameters)
-        # Releases of transformers differ in the name.
-        self._cache_name = next((name for name in ("cache", "past_key_values") if name in self._accepted), "")
-        if not self._cache_name:
-            raise ValueError(
-                f"{type(base).__name__} takes no key-value cache, which generation needs. "
-                "Use a decoder-only transformer, or generate with vLLM."
-            )
+        self._memory: Memory | None = None
+        _accepted_by(model)
+
+    @contextmanager
+    def remembering(self) -> Iterator[None]:
+        """Within it a request reuses the keys and values of earlier ones, so the weights must not change."""
+        self._memory = Memory()
+        try:
+            yield
+        finally:
+            self._memory = None
 
     @torch.no_grad()
     def generate(self, requests: Sequence[Request]) -> list[list[int]]:
         results: list[list[int]] = [[] for _ in requests]
-        lengths = [len(request.token_ids) for request in requests]
+        # The longest come first, so that running out of memory happens early. Equal ones stay together.
+        order = sorted(range(len(requests)), key=lambda i: (-len(requests[i].token_ids), requests[i].token_ids))
+        size = self.batch_size or max(1, len(requests))
         was_training = self.model.training
         self.model.eval()
         try:
-            for group in group_by_length(lengths, self.batch_size or max(1, len(requests))):
+            for group in (order[first : first + size] for first in range(0, len(order), size)):
                 for index, tokens in zip(group, self._decode([requests[index] for index in group]), strict=True):
                     results[index] = tokens
         finally:
@@ -67,13 +72,13 @@ class TransformersGenerator:
     def _decode(self, requests: list[Request]) -> list[list[int]]:
         device = self.model.device
         rng = torch.Generator(device).manual_seed(requests[0].seed)
-        history, mask = _pad_left([request.token_ids for request in requests], device)
-        inputs, positions, cache = history, (mask.cumsum(1) - 1).clamp(min=0), None
+        history, _ = _pad_left([request.token_ids for request in requests], device)
         results: list[Any] = [Draw() for _ in requests]
         running = list(range(len(requests)))
+        with self._precision():
+            cache = self._cache_for(requests)
+            logits = cache.start().float()
         while True:
-            with self._precision():
-                logits, cache = self._forward(inputs, mask, positions, cache)
             if self.sampling.min_tokens:
                 short = [requests[i].written + len(results[i]) < self.sampling.min_tokens for i in running]
                 for token in self.sampling.stop_token_ids:
@@ -88,29 +93,73 @@ class TransformersGenerator:
                 results[index].append(token)
                 if token not in self.sampling.stop_token_ids and len(results[index]) < requests[index].max_new_tokens:
                     keep.append(row)
+            history = torch.cat([history, inputs], dim=1)
+            if len(keep) < len(running):
+                cache.keep(keep, [results[index] for index in running])
+                inputs, history, running = inputs[keep], history[keep], [running[row] for row in keep]
             if not keep:
                 return results
-            history = torch.cat([history, inputs], dim=1)
-            mask = torch.cat([mask, torch.ones_like(inputs)], dim=1)
-            positions = positions[:, -1:] + 1
-            if len(keep) < len(running):
-                rows = torch.tensor(keep, device=device)
-                cache.reorder_cache(rows)
-                inputs, history, mask, positions = inputs[rows], history[rows], mask[rows], positions[rows]
-                running = [running[row] for row in keep]
+            with self._precision():
+                logits = cache.step(inputs).float()
 
-    def _forward(
-        self, inputs: torch.Tensor, mask: torch.Tensor, positions: torch.Tensor, cache: Any
-    ) -> tuple[torch.Tensor, Any]:
-        optional = {"position_ids": positions, "logits_to_keep": 1, self._cache_name: cache}
-        arguments = {name: value for name, value in optional.items() if name in self._accepted}
-        output = self.model(input_ids=inputs, attention_mask=mask, use_cache=True, **arguments)
-        return output.logits[:, -1].float(), output["cache" if "cache" in output else "past_key_values"]
+    def _cache_for(self, requests: list[Request]) -> "SharedCache | _RowCache":
+        numbers: dict[tuple[int, ...], int] = {}
+        of_row = [numbers.setdefault(tuple(request.token_ids), len(numbers)) for request in requests]
+        contexts = list(map(list, numbers))
+        if not can_share(self.model, [contexts]):
+            return _RowCache(self.model, contexts, of_row)
+        if self._memory is not None:  # As much as the largest batch could take in rows.
+            longest = max(len(request.token_ids) + request.max_new_tokens for request in requests)
+            self._memory.room = max(self._memory.room, len(requests) * longest)
+        return SharedCache(self.model, contexts, of_row, self._memory)
 
     def _draw(self, scores: torch.Tensor, rng: torch.Generator) -> torch.Tensor:
         if self.sampling.temperature == 0:
             return scores.argmax(dim=-1, keepdim=True)
         return torch.multinomial(scores.softmax(dim=-1), 1, generator=rng)
+
+
+class _RowCache:
+    """The model's own cache, which any architecture can take. Equal contexts are still read once."""
+
+    def __init__(self, model: Any, contexts: list[list[int]], of_row: list[int]):
+        self._model, self._of_row, self._accepted = model, of_row, _accepted_by(model)
+        self._inputs, self._mask = _pad_left(contexts, model.device)
+        self._cache: Any = None
+
+    def start(self) -> torch.Tensor:
+        logits = self._forward(self._inputs)[self._of_row]
+        self.keep(self._of_row, ())
+        return logits
+
+    def step(self, tokens: torch.Tensor) -> torch.Tensor:
+        self._mask = torch.cat([self._mask, torch.ones_like(tokens)], dim=1)
+        return self._forward(tokens)
+
+    def keep(self, rows: list[int], drawn: Sequence[list[int]]) -> None:
+        if rows:
+            self._cache.reorder_cache(torch.tensor(rows, device=self._mask.device))
+            self._mask = self._mask[rows]
+
+    def _forward(self, inputs: torch.Tensor) -> torch.Tensor:
+        name = "cache" if "cache" in self._accepted else "past_key_values"  # Releases of transformers differ.
+        positions = (self._mask.cumsum(1) - 1).clamp(min=0)[:, -inputs.shape[1] :]
+        optional = {"position_ids": positions, "logits_to_keep": 1, name: self._cache}
+        arguments = {name: value for name, value in optional.items() if name in self._accepted}
+        output = self._model(input_ids=inputs, attention_mask=self._mask, use_cache=True, **arguments)
+        self._cache = output["cache" if "cache" in output else "past_key_values"]
+        return output.logits[:, -1]
+
+
+def _accepted_by(model: Any) -> set[str]:
+    kind = type(without_adapters(model))
+    names = set(inspect.signature(kind.forward).parameters)
+    if not names & {"cache", "past_key_values"}:
+        raise ValueError(
+            f"{kind.__name__} takes no key-value cache, which generation needs. "
+            "Use a decoder-only transformer, or generate with vLLM."
+        )
+    return names
 
 
 def _pad_left(rows: list[list[int]], device: torch.device) -> tuple[torch.Tensor, torch.Tensor]:

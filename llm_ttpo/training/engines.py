@@ -20,14 +20,15 @@ class TransformersEngine:
 
     def __init__(self, policy: Any, accelerator: Accelerator, args: TTPOConfig, sampling: Sampling):
         rows = args.per_device_generation_batch_size
-        self.generator: Generator = TransformersGenerator(policy, sampling, rows, accelerator.autocast)
+        self._own = TransformersGenerator(policy, sampling, rows, accelerator.autocast)
+        self.generator: Generator = self._own
         self.stale = True
         self._policy = policy
         self._accelerator = accelerator
 
     @contextmanager
     def awake(self, stopwatch: Stopwatch) -> Iterator[None]:
-        with gathered(self._policy, self._accelerator):
+        with gathered(self._policy, self._accelerator), self._own.remembering():
             yield
 
 

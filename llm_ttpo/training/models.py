@@ -154,6 +154,6 @@ def token_log_probs(policy: Any, batch: Batch, aux_weight: float = 0.0) -> Score
     :param aux_weight: of the loss that balances experts, which needs whole rows
     """
     routing = {"output_router_logits": True, "attention_mask": batch.attention_mask} if aux_weight else {}
-    output = policy(input_ids=batch.input_ids, shift_labels=batch.next_ids, fused_lm_head=True, **routing)
+    output = policy(**batch.inputs | routing, shift_labels=batch.next_ids, fused_lm_head=True)
     aux_loss = output.aux_loss if aux_weight else None
     return Scores(batch.select(output.log_probs), batch.select(output.entropy), aux_loss, aux_weight)

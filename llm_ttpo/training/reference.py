@@ -32,12 +32,13 @@ class Reference(TrainerCallback):
 
     def log_probs(self, batch: Batch) -> torch.Tensor:
         if self.copy is not None:
-            return token_log_probs(self.copy, batch).log_probs
+            with batch.running(self.copy):
+                return token_log_probs(self.copy, batch).log_probs
         if not self._has_run:
             # FSDP settles in its first pass which weights train, and adapters are frozen while they are off.
             self._has_run = True
             self._policy(input_ids=batch.input_ids[:1, :1], use_cache=False)
-        with self._policy.disable_adapter():
+        with self._policy.disable_adapter(), batch.running(self._policy):
             return token_log_probs(self._policy, batch).log_probs
 
     @torch.no_grad()

@@ -3,12 +3,12 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from llm_ttpo.batching import Batch, Row, collate, group_by_length
+from llm_ttpo.batching import Batch, Row, as_tree, collate, group_rows
 from llm_ttpo.text_forest import TextTree
 from llm_ttpo.training.ranks import Ranks
 from ttpo_core import Tree
@@ -121,27 +121,35 @@ def store(samples: Sequence[Sample], column: str, flat: np.ndarray) -> None:
 
 @dataclass
 class MicroBatcher:
-    """Groups samples by length. Ranks with fewer add fillers of weight 0, since each pass may wait for all ranks."""
+    """Groups samples to fit the memory. Ranks with fewer add fillers of weight 0, as a pass may wait for all."""
 
     size: int
     pad_to_multiple_of: int | None
     device: torch.device
     ranks: Ranks
 
-    def __call__(self, samples: Sequence[Sample], parts: Sequence[int] | None = None) -> Iterator[MicroBatch]:
-        """:param parts: the sizes of stretches of samples that must not be mixed. Rows then have their last token."""
-        if parts is None:
-            indices = group_by_length([sample.row.length for sample in samples], self.size)
-        else:
+    def __call__(
+        self, model: Any, samples: Sequence[Sample], parts: Sequence[int] | None = None, whole: bool = False
+    ) -> Iterator[MicroBatch]:
+        """:param parts: the sizes of stretches of samples that must not be mixed
+        :param whole: give plain rows, with their last tokens
+        """
+        rows, indices, as_trees = [sample.row for sample in samples], list[list[int]](), False
+        if not whole:
+            indices, as_trees = group_rows(model, rows, self.size, self.ranks.gather)
+        if parts is not None:
             stretches = [list(range(start, stop)) for start, stop in pairwise(accumulate(parts, initial=0))]
             indices = [
                 each[start : start + self.size] for each in stretches for start in range(0, len(each), self.size)
             ]
         groups = [[samples[index] for index in group] for group in indices]
-        shares, count = [len(group) / len(samples) for group in groups], max(self.ranks.gather(len(groups)))
+        shares, count = [len(group) / len(samples) for group in groups], max(1, *self.ranks.gather(len(groups)))
         groups += [[Sample(Row([0], [0]), dict.fromkeys(_COLUMNS, np.zeros(1)))] for _ in range(count - len(groups))]
         for number, (group, share) in enumerate(zip(groups, shares + [0.0] * count, strict=False), 1):
-            batch = collate([sample.row for sample in group], self.device, self.pad_to_multiple_of, parts is not None)
+            rows = [sample.row for sample in group]
+            batch = (
+                as_tree(rows, self.device) if as_trees else collate(rows, self.device, self.pad_to_multiple_of, whole)
+            )
             names = set.intersection(*(set(sample.columns) for sample in group))
             columns = {name: torch.from_numpy(joined(group, name)).float().to(self.device) for name in names}
             yield MicroBatch(group, batch, columns, number == count, share)

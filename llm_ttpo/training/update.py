@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from accelerate import Accelerator
 
+from llm_ttpo.batching import Batch
 from llm_ttpo.config import TTPOConfig
 from llm_ttpo.training.critic_learner import CriticLearner
 from llm_ttpo.training.models import token_log_probs
@@ -40,10 +41,9 @@ class Updater:
 
         figures = []
         for minibatch in minibatches:
-            if normalizer := self._mass(minibatch, "weights"):
-                figures.append(
-                    self._backward(learner.wrapped, self.micro_batches(minibatch.samples), terms) | learner.step()
-                )
+            if normalizer := self._mass(minibatch.samples, "weights"):
+                micro_batches = self.micro_batches(learner.critic.model, minibatch.samples)
+                figures.append(self._backward(learner.wrapped, micro_batches, terms) | learner.step())
         return {f"critic/{name}": value for name, value in mean_figures(figures).items()}
 
     def record_old_policy(self, policy: Any, samples: Sequence[Sample], will_move: bool) -> None:
@@ -51,39 +51,61 @@ class Updater:
 
         :param will_move: whether they have a second. Otherwise the policy is still the old one, which saves a pass.
         """
+        unwrapped = self.accelerator.unwrap_model(policy)
+
+        def own_log_probs(batch: Batch) -> torch.Tensor:
+            with batch.running(unwrapped):
+                return token_log_probs(unwrapped, batch).log_probs
+
         if will_move:
-            unwrapped = self.accelerator.unwrap_model(policy)
-            self._record(samples, "old_log_probs", lambda batch: token_log_probs(unwrapped, batch).log_probs)
+            self._record(unwrapped, self._with_a_gradient(samples), "old_log_probs", own_log_probs)
         if self.reference is not None:
-            self._record(samples, "reference_log_probs", self.reference.log_probs)
+            self._record(unwrapped, samples, "reference_log_probs", self.reference.log_probs)
+
+    def _with_a_gradient(self, samples: Sequence[Sample]) -> Sequence[Sample]:
+        """A rollout whose advantages are all 0 needs no pass, unless another term of the loss reads it."""
+        if self.args.beta or self.args.entropy_coef or self._keeps_parts:
+            return samples
+        return [each for each in samples if (each.columns["advantages"] * each.columns["kept_weights"]).any()]
+
+    @property
+    def _keeps_parts(self) -> bool:
+        """These two losses depend on which rows share a micro-batch."""
+        return bool(self.aux_weight or self.args.top_entropy_quantile < 1)
 
     def policy_gradient(self, policy: Any, minibatch: Minibatch) -> dict[str, float]:
         """Leave the minibatch's gradient in the policy. Returns no figures if it has no token to train on."""
 
         def terms(micro: MicroBatch) -> Terms:
             scores = token_log_probs(policy, micro.batch, self.aux_weight)
-            return policy_terms(scores, micro, len(minibatch.parts), normalizer, self.args, self.micro_batches.ranks)
+            return policy_terms(
+                scores, micro, len(minibatch.parts), normalizer or 1.0, self.args, self.micro_batches.ranks
+            )
 
-        if not (normalizer := self._mass(minibatch, "kept_weights")):
+        if not self._mass(minibatch.samples, "kept_weights"):
             return {}
-        # These two losses depend on which rows share a micro-batch.
-        parts = minibatch.parts if self.aux_weight or self.args.top_entropy_quantile < 1 else None
-        return self._backward(policy, self.micro_batches(minibatch.samples, parts), terms)
+        samples, parts = self._with_a_gradient(minibatch.samples), minibatch.parts if self._keeps_parts else None
+        normalizer = self._mass(samples, "kept_weights")
+        micro_batches = self.micro_batches(self.accelerator.unwrap_model(policy), samples, parts, self.aux_weight > 0)
+        figures = self._backward(policy, micro_batches, terms)
+        # With no sample left, a filler gives the gradient of zeros on which GRPO's optimiser would step.
+        return figures if normalizer else {"loss": 0.0, "skipped_ratio": 0.0}
 
-    def _mass(self, minibatch: Minibatch, column: str) -> float:
+    def _mass(self, samples: Sequence[Sample], column: str) -> float:
         """A column's sum over all ranks, divided by their number, since their gradients are averaged."""
         ranks = self.micro_batches.ranks
-        return float(ranks.sum(sum(sample.columns[column].sum() for sample in minibatch.samples))) / ranks.count
+        return float(ranks.sum(sum(sample.columns[column].sum() for sample in samples))) / ranks.count
 
     def _backward(
         self, model: Any, micro_batches: Iterable[MicroBatch], terms_of: Callable[[MicroBatch], Terms]
     ) -> dict[str, float]:
         model.train()
+        unwrapped = self.accelerator.unwrap_model(model)
         parts: dict[str, list[torch.Tensor]] = {}
         for micro in micro_batches:
             # Putting off the exchange under FSDP would keep whole gradients on every rank.
             exchange_now = micro.is_last or self.accelerator.is_fsdp2
-            with nullcontext() if exchange_now else self.accelerator.no_sync(model):
+            with nullcontext() if exchange_now else self.accelerator.no_sync(model), micro.batch.running(unwrapped):
                 terms = terms_of(micro)
                 self.accelerator.backward(terms["loss"])
             for name, term in terms.items():
@@ -112,8 +134,8 @@ class Updater:
         return True
 
     @torch.no_grad()
-    def _record(self, samples: Sequence[Sample], column: str, compute: Callable[[Any], torch.Tensor]) -> None:
-        for micro in self.micro_batches(samples):
+    def _record(self, policy: Any, samples: Sequence[Sample], column: str, compute: Callable[[Batch], Any]) -> None:
+        for micro in self.micro_batches(policy, samples):
             with self.accelerator.autocast():
                 store(micro.samples, column, compute(micro.batch).cpu().numpy())
 

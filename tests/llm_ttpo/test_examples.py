@@ -104,13 +104,13 @@ def test_the_demo_gives_both_methods_one_budget(tmp_path, monkeypatch, capsys):
 def test_the_benchmark_gives_both_trainers_the_same_work(policy, tokenizer):
     from benchmarks import llm_speed
 
-    steps = llm_speed.against_grpo(policy, tokenizer, ["a", "bc"] * 8, rollouts=16, length=1, steps=1)
-    assert steps["grpo"]["completions/mean_length"] == steps["ttpo"]["completions/mean_length"] == 1
-    assert steps["ttpo"]["search/branches"] > 0 < steps["siblings"]["megabytes"]
+    steps = llm_speed.against_grpo(policy, tokenizer, ["a", "bc"], length=6, steps=1)
+    assert {each["completions/mean_length"] for each in steps.values()} == {6}
+    assert steps["siblings"]["search/branches"] > 0 < steps["critic"]["megabytes"]
     trees = llm_speed.tree_work(rollouts_per_round=8, repeats=1)
     assert trees["branches"] > 0 and 900 < trees["tokens"] / 64 < 1150
-    text = llm_speed.report({"trees": trees | {"machine": "m"}, "qwen3": steps | {"machine": "m"}})
-    assert f"**{steps['ttpo']['seconds'][0] / steps['grpo']['seconds'][0]:.2f}x**" in text
+    text = llm_speed.report({"trees": trees | {"machine": "m"}, "qwen3_64": steps | {"machine": "m"}})
+    assert f"**{steps['grpo']['seconds'][0] / steps['critic']['seconds'][0]:.2f}x**" in text
 
 
 def test_accelerate_reads_the_example_configs():

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from benchmarks.exact_value import Instance
-from benchmarks.sibling_bias import expected_gradient, least_sure, midpoint, nowhere
+from benchmarks.sibling_bias import expected_gradient
 from benchmarks.tree_gradients import true_gradient
-from ttpo_core.siblings import leaf_weights, valued_by_leaves, weighted_spread
+from ttpo_core.siblings import fork_step, leaf_weights, left_out_advantages, valued_by_leaves, weighted_spread
 
 # A trunk of 4 steps that fails, a branch from its step 1 that succeeds, and one from that branch's step 1 that fails.
 NESTED = [(None, 4, 0.0), ((0, 1), 3, 1.0), ((1, 1), 2, 0.0)]
@@ -20,20 +20,24 @@ def test_a_step_is_judged_by_the_forks_around_it():
     assert tree.advantages(2) == pytest.approx([-0.5, -0.5])
 
 
+def test_a_child_of_a_fork_is_judged_by_its_siblings_alone():
+    first, second, third = left_out_advantages(valued_by_leaves(NESTED, root_value=0.1))
+    assert [*first, *second, *third] == pytest.approx([0.15, -0.5, -0.5, -0.5, 0.5, 1, 1, -1, -1])
+    triplets = valued_by_leaves([(None, 2, 0.0), ((0, 1), 1, 1.0), ((0, 1), 1, 0.5)], root_value=0.0)
+    assert [each[-1] for each in left_out_advantages(triplets)] == pytest.approx([-0.75, 0.75, 0])
+
+
 @pytest.mark.parametrize("seed", range(3))
-def test_a_fork_that_is_fixed_in_advance_only_rescales_each_states_gradient(seed):
+def test_with_branches_the_expected_gradient_is_the_true_one(seed):
     instance = Instance(seed)
     truth = true_gradient(instance)
-    assert expected_gradient(instance, [nowhere] * 8) == pytest.approx(truth * 7 / 8)
-    # Each response is part of its own baseline: one of 4 trees before the fork, and one of 2 siblings after it.
-    scales = np.where(np.arange(len(truth)) < 4, 3 / 4, 1 / 2)
-    assert expected_gradient(instance, [midpoint] * 4) == pytest.approx(truth * scales)
+    assert expected_gradient(instance, 8, 0) == pytest.approx(truth * 7 / 8)
+    assert expected_gradient(instance, 8, 3) == pytest.approx(truth, abs=1e-12)
+    assert expected_gradient(instance, 4, 1) == pytest.approx(truth, abs=1e-12)
 
 
-def test_a_fork_at_the_highest_entropy_does_more_than_rescale():
-    instance = Instance(0)
-    ratios = expected_gradient(instance, [least_sure] * 4)[1:] / true_gradient(instance)[1:]
-    assert ratios.min() < 0.49 or ratios.max() > 0.76
+def test_the_fork_is_where_the_entropy_passes_the_budget():
+    assert [fork_step([0.5, 0.0, 1.0, 0.0], budget) for budget in (0.2, 0.5, 1.4, 1.5)] == [0, 2, 2, None]
 
 
 def test_equal_weights_give_the_usual_spread():

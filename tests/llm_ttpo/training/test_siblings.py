@@ -29,14 +29,16 @@ def log_prob(policy, context, token):
 def steps_by_leaf(group):
     """For each response of a group of trees: its weight and its tokens' advantages, worked out plainly."""
     means = [np.mean([each.reward for each in tree.responses]) for tree in group]
-    for tree, mean in zip(group, means, strict=True):
+    for number, (tree, mean) in enumerate(zip(group, means, strict=True)):
+        # Five trees are planned. A later one stands in for a branch, and is in no baseline.
+        baseline = np.mean([other for at, other in enumerate(means[:5]) if at != number])
         fork = tree.responses[-1].start
-        for response in tree.responses:
-            after = response.reward - (mean if fork else np.mean(means))
+        for response, sibling in zip(tree.responses, tree.responses[::-1], strict=True):
+            after = response.reward - (sibling.reward if fork else baseline)
             yield (
                 response,
                 1 / len(tree.responses),
-                [mean - np.mean(means)] * fork + [after] * (len(response.token_ids) - fork),
+                [mean - baseline] * fork + [after] * (len(response.token_ids) - fork),
             )
 
 
@@ -62,13 +64,56 @@ def test_the_gradient_is_the_weighted_sum_over_whole_responses(tmp_path, loss_ty
     assert_same_weights(weights_of(trainer), named_weights(policy, None), 1e-5)
 
 
-def test_a_branch_starts_where_the_policy_was_least_sure(tmp_path):
-    trainer, policy = trained(tmp_path, credit="siblings", rollouts_per_round=16), tiny_policy(TOKENIZER)
-    forked = [tree.responses for tree in trainer.trees if len(tree.responses) > 1]
-    assert forked
-    for root, branch in forked:
+def test_a_branch_starts_where_the_entropy_passes_its_share_of_a_usual_responses(tmp_path):
+    trainer, policy = trained(tmp_path, credit="siblings", rollouts_per_round=32), tiny_policy(TOKENIZER)
+
+    def so_far(root):
         logits = policy(torch.tensor([root.prompt.token_ids + root.token_ids[:-1]])).logits[0, -len(root.token_ids) :]
-        assert branch.start == 1 + torch.distributions.Categorical(logits=logits).entropy()[1:].argmax()
+        return torch.distributions.Categorical(logits=logits).entropy().cumsum(0)
+
+    forks = 0
+    for group in range(8):
+        first, *others = [tree.responses for tree in trainer.trees if tree.responses[0].group == group]
+        budget = (so_far(others[0][0])[-1] + so_far(others[1][0])[-1]) / 2 / 2
+        step = int((so_far(first[0]) > budget).int().argmax())
+        assert [branch.start for branch in first[1:]] == [step] * (step > 0)
+        forks += step > 0
+    assert forks > 2
+
+
+def only_for_bcd(prompts, completions, **_):
+    return [share * (prompt == "bcd") for prompt, share in zip(prompts, share_of_a(completions), strict=True)]
+
+
+def tokens_trained_on(trainer):
+    counts, layer = [], trainer.model.get_input_embeddings()
+    with layer.register_forward_pre_hook(lambda _, ids: counts.append(ids[0].numel() * torch.is_grad_enabled())):
+        trainer.train()
+    return sum(counts)
+
+
+def test_a_prompt_is_trained_on_once_and_a_group_of_equal_rewards_not_at_all(tmp_path):
+    options = SGD | {"num_generations": 8, "rollouts_per_round": 40}
+    trainer = make_trainer(tmp_path, {"reward_funcs": only_for_bcd}, **options)
+    count = tokens_trained_on(trainer)
+    paid = [each for tree in trainer.trees for each in tree.responses if tree.prompt.example["prompt"] == "bcd"]
+    assert 3 < count <= 3 + len({tuple(each.token_ids[:stop]) for each in paid for stop in range(1, LIMIT)})
+    # A tiny entropy bonus makes every rollout count.
+    plain = make_trainer(tmp_path, {"reward_funcs": only_for_bcd}, **options, share_prefixes=False, entropy_coef=1e-12)
+    assert tokens_trained_on(plain) > 5 * count
+    assert_same_weights(weights_of(trainer), weights_of(plain), 1e-5)
+
+
+@pytest.mark.parametrize("credit", ["siblings", "critic"])
+@pytest.mark.parametrize(("tries", "with_signal", "prompts"), [(9, 2, 10), (3, 1, 6)])
+def test_dynamic_sampling_refills_the_batch_within_its_tries(tmp_path, credit, tries, with_signal, prompts):
+    given = {"reward_funcs": only_for_bcd, "train_dataset": [{"prompt": each} for each in ("a", "b", "c", "d", "bcd")]}
+    options = {"rollouts_per_round": None, "search_rounds": None, "per_device_train_batch_size": 16}
+    options |= {"num_generations": 8, "shuffle_dataset": False, "dynamic_sampling_tries": tries}
+    trainer = trained(tmp_path, given, credit=credit, dynamic_sampling=True, **options)
+    kept = {tree.responses[0].group: tree.prompt.example["prompt"] for tree in trainer.trees}
+    assert (len(kept), list(kept.values()).count("bcd")) == (2, with_signal)
+    assert step_logs(trainer)[0]["num_prompts"] == prompts
 
 
 @pytest.mark.device

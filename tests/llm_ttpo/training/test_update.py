@@ -8,6 +8,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from llm_ttpo.batching import Row, collate
+from llm_ttpo.sharing import forbid_sharing
 from llm_ttpo.training import dealing
 from llm_ttpo.training.models import prepare_policy, token_log_probs
 from llm_ttpo.training.ranks import Ranks
@@ -160,7 +161,8 @@ def test_during_the_warm_up_only_the_critic_moves(tmp_path):
 
 def test_rows_are_grouped_by_length():
     samples = [Sample(Row([4] * length, [5]), {}) for length in (2, 90, 3, 80)]
-    batches = MicroBatcher(2, None, torch.device("cpu"), Ranks())(samples)
+    forbid_sharing(policy := tiny_policy(TOKENIZER))
+    batches = MicroBatcher(2, None, torch.device("cpu"), Ranks())(policy, samples)
     assert [tuple(micro.batch.input_ids.shape) for micro in batches] == [(2, 90), (2, 3)]
 
 
