@@ -144,6 +144,9 @@ class SharedCache:
 
     def _by_context(self, of_rows: Tensor, matrices: Tensor) -> Tensor:
         """Multiply ``[rows, heads, queries, n]`` by each row's context's ``[heads, n, m]``, without copying that."""
+        if len(matrices) == 1:
+            product = of_rows.transpose(0, 1).flatten(1, 2) @ matrices[0]
+            return product.unflatten(1, (len(of_rows), -1)).transpose(0, 1)
         members, groups, seats = (each.to(of_rows.device) for each in (self._members, self._groups, self._seats))
         product = of_rows[members].transpose(1, 2).flatten(2, 3) @ matrices
         return product.unflatten(2, (members.shape[1], -1))[groups, :, seats]
