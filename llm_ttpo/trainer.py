@@ -165,7 +165,7 @@ class TTPOTrainer(ActorCriticTrainer):
         sampling = dataclasses.replace(
             args.sampling(stops),
             with_log_probs=args.corrects_vllm,
-            with_entropies=critic is None and args.max_searches > 0,
+            with_entropies=not args.use_vllm or (critic is None and args.max_searches > 0),
         )
         parts = (policy, self.accelerator, args, sampling)
         self.engine = VLLMEngine(*parts, tokenizer) if args.use_vllm else TransformersEngine(*parts)

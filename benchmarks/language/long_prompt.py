@@ -24,18 +24,16 @@ from llm_ttpo import TTPOConfig, TTPOTrainer
 
 SECONDS, TEST_PROBLEMS, BINS = 240, 64, 4
 METHODS = ("GRPO", "siblings")
-_THINGS = "apples pens cups hats keys books coins lamps maps nails rings shoes socks stamps ropes bells eggs forks"
-_THINGS += " bags boxes cards candles plates shells"
+EXAMPLES = 18
 
 
 def problems(seed: int, count: int) -> list[Row]:
-    """A stock list of about 250 tokens, and a question about one of its lines."""
+    """The larger of two numbers, after worked examples of its own: about 250 tokens."""
     rng, rows = random.Random(seed), []
     for _ in range(count):
-        stock = {thing: rng.randrange(10, 100) for thing in rng.sample(_THINGS.split(), 24)}
-        lines = [f"The shop has {number} {thing} in stock." for thing, number in stock.items()]
-        asked = rng.choice([*stock])
-        rows.append({"prompt": "\n".join([*lines, f"How many {asked} are there? Answer:"]), "answer": stock[asked]})
+        *examples, (a, b) = (rng.sample(range(10, 100), 2) for _ in range(EXAMPLES + 1))
+        lines = [f"max({x}, {y}) = {max(x, y)}" for x, y in examples]
+        rows.append({"prompt": "\n".join([*lines, f"max({a}, {b}) ="]), "answer": max(a, b)})
     return rows
 
 

@@ -116,8 +116,6 @@ class TransformersGenerator:
     def _draw(self, scores: torch.Tensor, rng: torch.Generator) -> torch.Tensor:
         if self.sampling.temperature == 0:
             return scores.argmax(dim=-1, keepdim=True)
-        if scores.is_cpu:  # For one sample, torch draws a number for every token of the vocabulary, but not for two.
-            return torch.multinomial(scores.softmax(-1, torch.float64), 2, replacement=True, generator=rng)[:, :1]
         return torch.multinomial(scores.softmax(dim=-1), 1, generator=rng)
 
 

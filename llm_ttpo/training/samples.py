@@ -87,6 +87,8 @@ def _samples(text_tree: TextTree, mask_truncated: bool, by_length: bool) -> list
         columns = dict(zip(_TREE_COLUMNS, arrays, strict=True)) | {"kept_weights": arrays[0]}
         if response.log_probs is not None:
             columns["sampling_log_probs"] = np.asarray(response.log_probs)
+        if response.entropies is not None:
+            columns["sampling_entropy"] = np.asarray(response.entropies)
         samples.append(Sample(response.row, columns, is_root=index == 0))
     if mask_truncated or by_length:
         # A token stands for all the responses that pass through it, each with the weight of its last token.

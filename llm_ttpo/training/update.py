@@ -78,18 +78,28 @@ class Updater:
 
         def terms(micro: MicroBatch) -> Terms:
             scores = token_log_probs(policy, micro.batch, self.aux_weight)
-            return policy_terms(
-                scores, micro, len(minibatch.parts), normalizer or 1.0, self.args, self.micro_batches.ranks
-            )
+            return policy_terms(scores, micro, len(minibatch.parts), normalizer, self.args, self.micro_batches.ranks)
 
-        if not self._mass(minibatch.samples, "kept_weights"):
+        if not (normalizer := self._mass(minibatch.samples, "kept_weights")):
             return {}
         samples, parts = self._with_a_gradient(minibatch.samples), minibatch.parts if self._keeps_parts else None
-        normalizer = self._mass(samples, "kept_weights")
-        micro_batches = self.micro_batches(self.accelerator.unwrap_model(policy), samples, parts, self.aux_weight > 0)
-        figures = self._backward(policy, micro_batches, terms)
         # With no sample left, a filler gives the gradient of zeros on which GRPO's optimiser would step.
-        return figures if normalizer else {"loss": 0.0, "skipped_ratio": 0.0}
+        micro_batches = self.micro_batches(self.accelerator.unwrap_model(policy), samples, parts, self.aux_weight > 0)
+        return self._for_all(self._backward(policy, micro_batches, terms), minibatch.samples, samples, normalizer)
+
+    def _for_all(
+        self, figures: dict[str, float], samples: Sequence[Sample], passed: Sequence[Sample], mass: float
+    ) -> dict[str, float]:
+        """Make up for the samples that had no pass: by the entropy at which they were drawn, or else by the others."""
+        share, read = self._mass(passed, "kept_weights") / mass, set(map(id, passed))
+        skipped = [sample.columns for sample in samples if id(sample) not in read]
+        scaled = [name for name in figures if name.startswith("sampling/") and name.endswith("/mean")]
+        if "entropy" in figures and all(self.micro_batches.ranks.gather(all("sampling_entropy" in c for c in skipped))):
+            figures["entropy"] += sum(float(each["kept_weights"] @ each["sampling_entropy"]) for each in skipped) / mass
+        elif "entropy" in figures:
+            scaled.append("entropy")
+        unknown = {name: figures.pop(name) for name in scaled}
+        return figures | {name: each / share for name, each in unknown.items() if share}
 
     def _mass(self, samples: Sequence[Sample], column: str) -> float:
         """A column's sum over all ranks, divided by their number, since their gradients are averaged."""

@@ -115,7 +115,8 @@ def test_a_saved_model_keeps_its_system_prompt(run, model, by):
 
 def test_value_guided_search_answers_questions_that_have_no_gold_answers(run, model):
     Path("open.csv").write_text("problem\nWhat is 1 + 1?\nWhat is 2 + 1?\n")
-    assert "No table" in run("search", "--model", model, "--eval_data", "open.csv", "--guidance", "value", *SMALL)
+    flags = ["--eval_data", "open.csv", "--guidance", "value", "--budget", "16", *SMALL]
+    assert "No table" in run("search", "--model", model, *flags)
     answers = [json.loads(line) for line in Path("results/value-guided-answers.jsonl").read_text().splitlines()]
     assert [(row["problem"], row["reward"]) for row in answers] == [(0, None), (1, None)]
     assert all(rf"\boxed{{{row['answer']}}}" in row["response"] for row in answers)

@@ -8,7 +8,7 @@ from datasets import Dataset
 from trl import GRPOConfig, GRPOTrainer
 
 from llm_ttpo import TTPOConfig, TTPOTrainer
-from tests.llm_ttpo.tiny import tiny_policy
+from tests.llm_ttpo.tiny import save_tiny_policy, tiny_policy
 from tests.llm_ttpo.training.helpers import (
     CHECKPOINTING,
     LIMIT,
@@ -111,8 +111,11 @@ def test_the_kl_penalty(tmp_path, corrected):
     assert_same_update(*both(tmp_path, str(tmp_path / "base"), beta=0.5, use_bias_correction_kl=corrected))
 
 
-def test_all_of_grpos_figures_are_logged_with_its_values(tmp_path):
-    ours, theirs = (step_logs(trainer) for trainer in both(tmp_path))
+@pytest.mark.parametrize("options", [{"max_steps": 1}, {"beta": 0.01}], ids=["some skipped", "off-policy"])
+def test_all_of_grpos_figures_are_logged_with_its_values(tmp_path, options):
+    """A skipped rollout's entropy is that at which it was drawn, so it equals GRPO's on a batch's first step."""
+    folder = save_tiny_policy(tmp_path / "base", TOKENIZER)
+    ours, theirs = (step_logs(trainer) for trainer in both(tmp_path, folder, **options))
     for got, expected in zip(ours, theirs, strict=True):
         assert expected.keys() <= got.keys()
         names = expected.keys() - {"step_time", "num_tokens", "epoch"}  # Our count of tokens leaves the prompts out.

@@ -83,7 +83,7 @@ def test_a_branch_finds_the_environment_as_it_was(tmp_path, credit, kind, replay
         {"environment_factory": kind},
         credit=credit,
         replay_tool_calls=replay,
-        rollouts_per_round=128,
+        rollouts_per_round=768 if credit == "siblings" else 128,
     )
     trainer.train()
     assert late_branches(trainer)
@@ -116,7 +116,7 @@ def test_a_replay_that_differs_is_left_out_and_ends_replays(tmp_path):
         "count",
         {"environment_factory": Clock},
         replay_tool_calls=True,
-        rollouts_per_round=128,
+        rollouts_per_round=768,
         max_completion_length=40,
     )
     with pytest.warns(UserWarning, match="Clock gave other replies"):

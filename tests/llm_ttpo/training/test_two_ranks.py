@@ -82,11 +82,14 @@ def test_ranks_that_share_a_generator_each_get_their_own_results(ranks):
 
 
 @MODES
-def test_a_group_that_lies_on_two_ranks_has_one_value_and_resumes_within_a_batch(ranks, mode):
+def test_a_group_that_lies_on_two_ranks_has_baselines_from_both_and_resumes_within_a_batch(ranks, mode):
     trees = [tree for rank in ranks for tree in rank[mode, "siblings"]["trees"]]
     assert sum(len(rewards) for _, rewards in trees) == 8 and all(rank[mode, "siblings"]["trees"] for rank in ranks)
-    mean = sum(sum(rewards) / len(rewards) for _, rewards in trees) / len(trees)
-    assert [value for value, _ in trees] == pytest.approx([mean] * len(trees))
+    # Each rank lists its planned trees, three and two, before any that stand in for a branch.
+    own = [rank[mode, "siblings"]["trees"] for rank in ranks]
+    planned = [(value, sum(rewards) / len(rewards)) for value, rewards in own[0][:3] + own[1][:2]]
+    total = sum(worth for _, worth in planned)
+    assert [value for value, _ in planned] == pytest.approx([(total - worth) / 4 for _, worth in planned])
     assert_same_weights(ranks[1][mode, "siblings resumed"]["weights"], ranks[0][mode, "siblings"]["weights"])
 
 
