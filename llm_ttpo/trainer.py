@@ -58,7 +58,7 @@ class TTPOTrainer(ActorCriticTrainer):
         return [-len(completion) / 100 for completion in completions]
 
     dataset = Dataset.from_dict({"prompt": ["The weather is", "My dog"]})
-    args = TTPOConfig("runs/brevity", max_steps=1, rollouts_per_round=4, search_rounds=2, max_completion_length=8)
+    args = TTPOConfig("runs/brevity", max_steps=1, max_completion_length=8)
     TTPOTrainer("distilbert/distilgpt2", brevity, args, dataset).train()
     ```
 
