@@ -9,23 +9,27 @@ import sys
 import time
 import warnings
 from collections.abc import Callable
+from contextlib import redirect_stdout
 from ctypes.util import find_library
 from functools import partial
 from importlib import import_module
 from importlib.util import find_spec
+from tempfile import TemporaryDirectory
+from timeit import timeit
 from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 from sb3_contrib import MaskablePPO
 from stable_baselines3 import PPO
-from stable_baselines3.common.env_util import make_vec_env
-from stable_baselines3.common.vec_env import VecNormalize
+from stable_baselines3.common.callbacks import CheckpointCallback, EvalCallback
+from stable_baselines3.common.env_util import make_atari_env, make_vec_env
+from stable_baselines3.common.vec_env import VecEnv, VecFrameStack, VecNormalize
 from torch import nn
 
 from benchmarks.machine import DOCS, RESULTS, commit, processor, time_apart
 from benchmarks.markdown import publish, table
-from sb3_ttpo import TTPO, MaskableTTPO
+from sb3_ttpo import TTPO, MaskableTTPO, to_vec_env
 
 BLOCKS = 5
 
@@ -51,6 +55,17 @@ class MaskedCartPole(gym.Wrapper):
         return np.array([position > -2, position < 2])
 
 
+class MaskedAcrobot(gym.Wrapper):
+    """No torque may be added in the direction in which the outer joint is already fast."""
+
+    def __init__(self) -> None:
+        super().__init__(gym.make("Acrobot-v1"))
+
+    def action_masks(self) -> np.ndarray:
+        speed = self.get_wrapper_attr("state")[3]
+        return np.array([speed > -20, True, speed < 20])
+
+
 class SetUp(NamedTuple):
     env: Any
     rival: str
@@ -60,9 +75,13 @@ class SetUp(NamedTuple):
     normalize: bool = False
     turns: int = 4
     """Updates in each block."""
+    has_callbacks: bool = False
 
 
 _WIDE = {"n_steps": 512, "batch_size": 256, "policy_kwargs": {"net_arch": [256, 256], "activation_fn": nn.ReLU}}
+_MANY = {"n_steps": 128, "batch_size": 2048, "n_epochs": 4}
+_ATARI = {"policy": "CnnPolicy", "n_steps": 128, "batch_size": 256, "n_epochs": 4}
+VECTOR, BREAKOUT = "vector", "ale_py:BreakoutNoFrameskip-v4"
 SET_UPS = {
     "Pendulum-v1": SetUp("Pendulum-v1", "RLtools", normalize=True, turns=12),
     "Hopper-v5": SetUp("Hopper-v5", "RLtools", normalize=True, turns=6),
@@ -72,6 +91,13 @@ SET_UPS = {
     "Pendulum-v1, gSDE": SetUp("Pendulum-v1", "SB3", {"use_sde": True, "sde_sample_freq": 4}, turns=2),
     "CartPole-v1, SiLU": SetUp("CartPole-v1", "SB3", {"policy_kwargs": {"activation_fn": nn.SiLU}}, turns=2),
     "Hopper-v5, 16 envs, 256x256 ReLU, batch 256": SetUp("Hopper-v5", "SB3", _WIDE, 16, True, turns=1),
+    "Acrobot, action masks": SetUp(MaskedAcrobot, "SB3", turns=2),
+    "CartPole-v1, with the usual callbacks": SetUp("CartPole-v1", "SB3", turns=5, has_callbacks=True),
+    "64 CartPoles": SetUp("CartPole-v1", "SB3", _MANY, 64),
+    "64 MountainCars, exploring": SetUp("MountainCar-v0", "SB3", _MANY, 64),
+    "1,024 CartPoles in Gymnasium's vector env": SetUp(VECTOR, "SB3", _MANY | {"n_steps": 32}, 1024, turns=2),
+    "Breakout, 8 envs, CnnPolicy": SetUp(BREAKOUT, "SB3", _ATARI, 8, turns=1),
+    "`predict`, one observation": SetUp(None, "SB3"),
 }
 
 
@@ -80,12 +106,33 @@ def has_rltools() -> bool:
     return bool(find_spec("rltools") and find_library("openblas"))
 
 
-def _learner(set_up: SetUp, is_ours: bool, **search: Any) -> Callable[[], Any]:
+def _env(set_up: SetUp) -> VecEnv:
+    if set_up.env == VECTOR:  # SB3 can't take it without our adapter.
+        return to_vec_env(gym.make_vec("CartPole-v1", set_up.n_envs))
+    if set_up.env == BREAKOUT:
+        return VecFrameStack(make_atari_env(BREAKOUT, set_up.n_envs, seed=0), 4)
     env = make_vec_env(set_up.env, set_up.n_envs, seed=0)
-    classes: Any = (MaskablePPO, MaskableTTPO) if set_up.env is MaskedCartPole else (PPO, TTPO)
-    settings = {"policy": "MlpPolicy", "seed": 0, "device": "cpu"} | set_up.settings | search
-    model = classes[is_ours](env=VecNormalize(env) if set_up.normalize else env, **settings)
-    return partial(model.learn, 1, reset_num_timesteps=False)
+    return VecNormalize(env) if set_up.normalize else env
+
+
+def _learner(set_up: SetUp, is_ours: bool, folder: str, **search: Any) -> Callable[[], Any]:
+    classes: Any = (MaskablePPO, MaskableTTPO) if hasattr(set_up.env, "action_masks") else (PPO, TTPO)
+    settings, options = {"policy": "MlpPolicy", "seed": 0, "device": "cpu"} | set_up.settings | search, {}
+    if set_up.has_callbacks:
+        settings["tensorboard_log"] = folder
+        callbacks = [EvalCallback(_env(set_up), verbose=0), CheckpointCallback(10_000, folder)]
+        options = {"callback": callbacks, "progress_bar": True}
+    return partial(classes[is_ours](env=_env(set_up), **settings).learn, 1, reset_num_timesteps=False, **options)
+
+
+def predict_times(calls: int = 2000) -> dict[str, list[float]]:
+    """Microseconds for one observation, in each block."""
+    models = {"rival": PPO("MlpPolicy", "CartPole-v1", device="cpu"), "default": TTPO("MlpPolicy", "CartPole-v1")}
+    observation, times = np.zeros(4, np.float32), {name: list[float]() for name in models}
+    for name, model in [*models.items()] * BLOCKS:
+        seconds = timeit(partial(model.predict, observation, deterministic=True), number=calls)
+        times[name].append(round(1e6 * seconds / calls, 1))
+    return times | {"off": times["default"]}
 
 
 def _rltools_learner(name: str) -> Callable[[], Any]:
@@ -100,10 +147,12 @@ def _rltools_learner(name: str) -> Callable[[], Any]:
     return ppo.State(0).step
 
 
-def measure(set_up: SetUp) -> dict[str, list[float]]:
+def measure(set_up: SetUp, folder: str) -> dict[str, list[float]]:
     """Microseconds per step in each block. The contenders take turns, one update each, after one that is not timed."""
-    learners = {"default": _learner(set_up, True), "off": _learner(set_up, True, search="off")}
-    learners["rival"] = _rltools_learner(set_up.env) if set_up.rival == "RLtools" else _learner(set_up, is_ours=False)
+    if set_up.env is None:
+        return predict_times()
+    learners = {"default": _learner(set_up, True, folder), "off": _learner(set_up, True, folder, search="off")}
+    learners["rival"] = _rltools_learner(set_up.env) if set_up.rival == "RLtools" else _learner(set_up, False, folder)
     for learn in learners.values():
         learn()
     seconds = {name: [0.0] * BLOCKS for name in learners}
@@ -139,7 +188,9 @@ def main() -> None:
     arguments = parser.parse_args()
     if arguments.only:
         warnings.simplefilter("ignore")
-        print(json.dumps(measure(SET_UPS[arguments.only])))
+        with TemporaryDirectory() as folder, redirect_stdout(sys.stderr):
+            times = measure(SET_UPS[arguments.only], folder)
+        print(json.dumps(times))
         return
     names = [name for name, set_up in SET_UPS.items() if set_up.rival != "RLtools" or has_rltools()]
     if not has_rltools():

@@ -19,6 +19,7 @@ from sb3_ttpo.strategies import IdleSearchWarning, Report, Restart, Strategy
 from sb3_ttpo.strategies.explore import Explore
 from sb3_ttpo.strategies.pairs import Pairs
 from sb3_ttpo.ttpo import TTPO
+from sb3_ttpo.vector import to_vec_env
 from ttpo_core import __version__
 
 if TYPE_CHECKING:
@@ -47,6 +48,7 @@ __all__ = [
     "draw_exploration",
     "draw_tree",
     "register_snapshot",
+    "to_vec_env",
 ]
 
 

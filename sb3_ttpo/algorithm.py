@@ -1,12 +1,14 @@
 """What ``TTPO`` and ``MaskableTTPO`` share: the arguments, saving and loading, and how a rollout and an update run."""
 
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from inspect import signature
 from typing import Any, ClassVar
 
 import numpy as np
+import torch as th
 from gymnasium import spaces
+from gymnasium.vector import VectorEnv
 from stable_baselines3.common.buffers import RolloutBuffer
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
@@ -24,7 +26,6 @@ from sb3_ttpo.collect.policy_state import PolicyState
 from sb3_ttpo.collect.runner import Limits, SearchRunner
 from sb3_ttpo.collect.single_env import SingleEnvCollector, fits_single_env_loop
 from sb3_ttpo.engines import CompiledEngine, Engine, Epoch, Imitation, Objective, TorchEngine, why_not_fast
-from sb3_ttpo.engines.compiled.eligibility import would_be_faster_on_the_cpu
 from sb3_ttpo.engines.compiled.engine import needs_compiling
 from sb3_ttpo.episode import Episode
 from sb3_ttpo.imitation import prepare_imitation
@@ -33,6 +34,7 @@ from sb3_ttpo.presets import DEFAULT_SEARCH
 from sb3_ttpo.sim.errors import SnapshotError
 from sb3_ttpo.strategies import Strategy
 from sb3_ttpo.strategies.auto import Auto
+from sb3_ttpo.vector import to_vec_env
 
 
 class TreeSearchAlgorithm(OnPolicyAlgorithm):
@@ -94,7 +96,8 @@ class TreeSearchAlgorithm(OnPolicyAlgorithm):
         self._runner: SearchRunner | None = None
         self._imitation: Imitation | None = None
         self._announced: set[str] = set()
-        self._has_advised_cpu = False
+        in_order = dict(zip(list(signature(super().__init__).parameters)[2:], args, strict=False))
+        self._picks_device = (in_order | kwargs).get("device", "auto") == "auto"
         super().__init__(policy, env, *args, **kwargs)
 
     # Which search runs. The model's ``__dict__`` holds its name, as a saved model does.
@@ -157,7 +160,21 @@ class TreeSearchAlgorithm(OnPolicyAlgorithm):
         tree_class = self.dict_tree_buffer_class if is_dict else self.tree_buffer_class
         if self.rollout_buffer_class is tree_class:
             self.rollout_buffer_class = None
+        offered = self.device
+        if self._picks_device and self.fast_mlp:
+            self.device = th.device("cpu")
         super()._setup_model()
+        self._build_buffer(tree_class)
+        if offered != self.device:
+            if why_not_fast(self, self.fast_mlp) is not None:
+                self.device, self.policy = offered, self.policy.to(offered)
+                self._build_buffer(tree_class)
+            elif self.verbose >= 1:
+                print(f"TTPO uses the CPU after all, where it trains this small policy faster than on {offered}")
+        self._engine = None
+        self._choose_engine()
+
+    def _build_buffer(self, tree_class: type[TreeRolloutBuffer]) -> None:
         assert self.rollout_buffer_class is not None
         self._buffer_problem = why_not_searchable(self.rollout_buffer_class, tree_class)
         if self._buffer_problem and self.max_searches and vars(self)["search"] != "auto":
@@ -172,17 +189,15 @@ class TreeSearchAlgorithm(OnPolicyAlgorithm):
             n_envs=self.n_envs,
             **self.rollout_buffer_kwargs,
         )
-        self._engine = None
-        self._choose_engine()
+
+    @staticmethod
+    def _wrap_env(env: Any, verbose: int = 0, monitor_wrapper: bool = True) -> VecEnv:
+        env = to_vec_env(env) if isinstance(env, VectorEnv) else env
+        return OnPolicyAlgorithm._wrap_env(env, verbose, monitor_wrapper)
 
     def _setup_learn(self, *args: Any, **kwargs: Any) -> tuple[int, BaseCallback]:
         check_arguments(self)
         self._announced.clear()
-        if self.fast_mlp and not self._has_advised_cpu and would_be_faster_on_the_cpu(self):
-            self._has_advised_cpu = True
-            warnings.warn(
-                f"This policy is small, so TTPO trains it several times faster with device='cpu' than on {self.device}."
-            )
         if self.env is not None:
             self._follow(self.env)  # The reset that may come next is the first call that we can watch.
         return super()._setup_learn(*args, **kwargs)
@@ -190,7 +205,7 @@ class TreeSearchAlgorithm(OnPolicyAlgorithm):
     def _excluded_save_params(self) -> list[str]:
         # A zip names no class of ours, so that PPO.load opens it anywhere.
         of_search = ["_strategy", "_given_strategy", "_runner", "_imitation", "_buffer_problem", "_action_masks"]
-        of_logging = ["active_backup", "torch_path_reason", "_announced", "_has_advised_cpu"]
+        of_logging = ["active_backup", "torch_path_reason", "_announced", "_picks_device"]
         return [*super()._excluded_save_params(), "_engine", *of_search, *of_logging]
 
     def save(self, path: Any, exclude: Iterable[str] | None = None, include: Iterable[str] | None = None) -> None:

@@ -50,7 +50,7 @@ class TreeRolloutBuffer(RolloutBuffer):
     in_branch: np.ndarray
     """``[n_steps, n_envs]``: which transitions belong to branches."""
     trained: np.ndarray
-    """``[n_steps, n_envs]``: which transitions lie in a tree. The others reach no minibatch."""
+    """``[n_steps, n_envs]``: which rows reach minibatches: not random actions or steps that only reset."""
     raw_rewards: np.ndarray | None
     """``[n_steps, n_envs]``: the env's own rewards, neither normalised nor bootstrapped. None without search."""
     trees: list[BufferTree]
@@ -120,7 +120,6 @@ class TreeRolloutBuffer(RolloutBuffer):
                 self.in_branch[rows, env_index] = rollout > 0 or tree.is_restart
                 if len(tree) > 1:
                     self.weights[rows, env_index] = tree.weights(rollout) if self.branch_weighting else 1.0
-        self.in_branch |= ~self.trained
         self.returns = self.advantages + self.values
 
     def _grow_trees(self, env_index: int, all_rewards: np.ndarray) -> list[tuple[np.ndarray, BufferTree, int]]:
@@ -131,7 +130,7 @@ class TreeRolloutBuffer(RolloutBuffer):
         for rows in self._rollout_rows(env_index):
             start = rows[0], env_index
             if not self._restarts.get(start, True):
-                self.trained[rows, env_index] = False
+                self.trained[rows, env_index], self.in_branch[rows, env_index] = False, True
                 continue
             if (source := self._sources.get(start)) is None:
                 is_restart, branch_from, horizon = start in self._restarts, None, None

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import torch as th
 from stable_baselines3 import PPO
 from stable_baselines3.common.buffers import RolloutBuffer
@@ -11,6 +12,7 @@ from typing_extensions import Self
 
 from sb3_ttpo.algorithm import TreeSearchAlgorithm
 from sb3_ttpo.choice import fills_in_search
+from sb3_ttpo.engines import CompiledEngine
 from sb3_ttpo.strategies import Strategy
 
 
@@ -18,6 +20,7 @@ class TTPO(TreeSearchAlgorithm, PPO):
     """PPO that can return to earlier states of an episode, with a search that suits the task.
 
     It takes every argument of SB3's ``PPO``, with the same defaults and meaning, and the keyword arguments below.
+    ``env`` may also be a Gymnasium vector env, and ``device="auto"`` keeps a small MLP on the CPU, where it is faster.
     By default it runs the paper's search. Where reward is rare it explores instead, where an env is noisy it tries
     pairs, and where an env can't be restored it is PPO. ``model.active_search`` says which runs.
 
@@ -133,6 +136,15 @@ class TTPO(TreeSearchAlgorithm, PPO):
             snapshot_allowance=snapshot_allowance,
             max_snapshot_megabytes=max_snapshot_megabytes,
         )
+
+    def predict(
+        self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = False
+    ) -> tuple[np.ndarray, Any]:
+        """As ``PPO.predict``, and several times as fast for one observation of a standard MLP."""
+        is_fast = self.fast_mlp and isinstance(self._engine, CompiledEngine) and self._engine.serves(self.policy)
+        if is_fast and (action := self._engine.predict(observation, deterministic)) is not None:  # type: ignore[union-attr]
+            return action, state
+        return super().predict(observation, state, episode_start, deterministic)
 
     def learn(
         self,

@@ -13,6 +13,7 @@ from sb3_ttpo.collect.finite import check_observations, check_step
 from sb3_ttpo.engines import Act, Engine
 from sb3_ttpo.observations import Observations
 from sb3_ttpo.sim.simulator import Simulator
+from sb3_ttpo.vector import GymnasiumVectorEnv
 
 
 class Learner(NamedTuple):
@@ -52,6 +53,7 @@ class Collector:
     def collect(self) -> Rollout:
         """Unless it raises, every env is back on its trunk afterwards."""
         simulator, branches, buffer, learner = self.simulator, self.branches, self.buffer, self.learner
+        vector_env = base if isinstance(base := simulator.env.unwrapped, GymnasiumVectorEnv) else None
         branches.begin()
         for n_steps in range(buffer.buffer_size):
             # Act, and save the states that a branch may start from.
@@ -84,6 +86,8 @@ class Collector:
             # Store the step. Each env whose segment is over then starts a branch, or goes on with its trunk.
             ended = dones.nonzero()[0].tolist()
             self._bootstrap(ended, outcome, was_reset)
+            if vector_env is not None:
+                buffer.trained[buffer.pos] = ~vector_env.was_idle
             engine.store(buffer, observations, act, rewards, episode_starts)
             if was_reset:
                 branches.reset_envs()

@@ -8,9 +8,11 @@ import numpy as np
 import torch as th
 from gymnasium import spaces
 from stable_baselines3.common.policies import ActorCriticPolicy
+from stable_baselines3.common.torch_layers import NatureCNN
 from stable_baselines3.common.utils import obs_as_tensor
 
 from sb3_ttpo.buffers import TreeRolloutBuffer
+from sb3_ttpo.compat import is_stock
 from sb3_ttpo.engines.base import Act, Epoch, Imitation, Objective
 from sb3_ttpo.observations import Observations, take
 from ttpo_core import clipped_policy_loss, clipped_value_loss, weighted_mean, whiten
@@ -88,6 +90,9 @@ class TorchEngine:
 
     def _evaluate(self, observations: Any, actions: th.Tensor, masks: Any) -> tuple[Any, ...]:
         actions = actions.long().flatten() if isinstance(self.policy.action_space, spaces.Discrete) else actions
+        if self.policy.device.type == "cpu" and is_stock(self.policy.features_extractor, NatureCNN):
+            # The CPU's convolutions are faster in this layout. Another extractor might call `view` on their output.
+            observations = observations.contiguous(memory_format=th.channels_last)
         return self.policy.evaluate_actions(
             observations, actions, **{"action_masks": masks} if self._is_maskable else {}
         )

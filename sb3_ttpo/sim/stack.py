@@ -18,6 +18,7 @@ from sb3_ttpo.sim.objects.graph import Survey
 from sb3_ttpo.sim.outside import Outside
 from sb3_ttpo.sim.replay import UNREADABLE
 from sb3_ttpo.sim.workers.client import RemoteHost
+from sb3_ttpo.vector import GymnasiumVectorEnv
 
 
 class Stack:
@@ -37,7 +38,8 @@ class Stack:
                 self.hosts = [RemoteHost(base, index) for index in range(base.num_envs)]
             else:
                 problem = "it is neither a DummyVecEnv nor a SubprocVecEnv, so its envs are out of reach"
-                raise refusal(type(base).__name__, problem, vectorized=True)
+                owner = base.env if isinstance(base, GymnasiumVectorEnv) else base
+                raise refusal(type(owner).__name__, problem, vectorized=True)
         self.envs: list[Any] = [env for host in self.hosts for env in host.envs]
         self.rows: list[Any] = [rows for layer in self.layers if (rows := rows_of(layer, self.catalogue)) is not None]
         self.declared = [rows for rows in self.rows if isinstance(rows, DeclaredRows)]

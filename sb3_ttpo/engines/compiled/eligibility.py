@@ -1,6 +1,7 @@
 """When the fast path computes exactly what torch would, and is quicker. Anything unknown goes to torch."""
 
 import math
+import os
 from collections.abc import Container
 from typing import Any
 
@@ -38,13 +39,10 @@ def why_not_fast(model: Any, fast_mlp: bool | str = "auto") -> str | None:
     """
     if model.device.type != "cpu":
         return f"the device is {model.device}, not the CPU"
+    if os.environ.get("NUMBA_DISABLE_JIT", "0") not in ("", "0"):
+        return "NUMBA_DISABLE_JIT is set"
     reason = _custom_model(model) or _custom_memory(model.policy)
     return reason or (None if fast_mlp is True else _too_wide(model))
-
-
-def would_be_faster_on_the_cpu(model: Any) -> bool:
-    """Whether only its device keeps a model off the fast path."""
-    return model.device.type != "cpu" and not (_custom_model(model) or _too_wide(model))
 
 
 def _is_one_of(obj: object, names: Container[str]) -> bool:

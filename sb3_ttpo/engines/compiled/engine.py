@@ -20,6 +20,7 @@ from sb3_ttpo.engines.compiled.moments import Moments
 from sb3_ttpo.engines.compiled.network import Network
 from sb3_ttpo.engines.compiled.noise import RolloutNoise, noise_source
 from sb3_ttpo.engines.compiled.one_env import OneEnvActor
+from sb3_ttpo.engines.compiled.predictor import Predictor
 from sb3_ttpo.observations import Observations, map_arrays
 from ttpo_core import whiten
 
@@ -78,6 +79,7 @@ class CompiledEngine:
         self._noises: dict[int, Callable[[], np.ndarray]] = {}
         self._rollout_noise: RolloutNoise | None = None
         self._act_kernel: Any = None
+        self.predict = Predictor(policy, head, self._encode)
         self._fingerprint = Fingerprint(policy)
 
     def __reduce__(self) -> tuple[Any, ...]:

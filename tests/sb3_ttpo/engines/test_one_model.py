@@ -1,5 +1,8 @@
 """The fast path and torch see one model, and anything that the fast path can't honour goes to torch."""
 
+import os
+import subprocess
+import sys
 from copy import deepcopy
 from importlib.resources import files
 
@@ -8,13 +11,14 @@ import pytest
 import torch as th
 import yaml
 from gymnasium import spaces
+from stable_baselines3.common import base_class
 from stable_baselines3.common.buffers import RolloutBuffer
 from stable_baselines3.common.logger import configure
 from stable_baselines3.common.policies import ActorCriticPolicy
 from stable_baselines3.common.torch_layers import FlattenExtractor
 from torch import nn
 
-from sb3_ttpo import TTPO
+from sb3_ttpo import TTPO, MaskableTTPO
 from sb3_ttpo.engines import why_not_fast
 from tests.sb3_ttpo.helpers import (
     ACTION_SPACES,
@@ -210,12 +214,66 @@ def test_another_device_goes_to_torch():
     assert "cuda" in why_not_fast(model)
 
 
-@pytest.mark.parametrize("activation", [nn.Tanh, nn.Mish])
-def test_a_gpu_is_advised_against_once_if_the_cpu_would_be_faster(activation, recwarn):
-    model = make(policy_kwargs={"activation_fn": activation})
-    model.device = th.device("cuda")
-    model._setup_learn(1), model._setup_learn(1)
-    assert sum("device='cpu'" in str(each.message) for each in recwarn) == (activation is nn.Tanh)
+@pytest.mark.parametrize("kind", [TTPO, MaskableTTPO])
+def test_auto_keeps_only_a_small_mlp_on_the_cpu_and_a_named_device_is_followed(kind, tmp_path, monkeypatch, recwarn):
+    """Torch's device "meta" stands for a GPU."""
+    kind("MlpPolicy", "CartPole-v1", device="cpu").save(tmp_path / "small")
+    monkeypatch.setattr(base_class, "get_device", lambda name: th.device("cpu" if name == "cpu" else "meta"))
+
+    def devices(model):
+        return {each.type for each in (model.device, model.policy.device, model.rollout_buffer.device)}
+
+    assert devices(kind("MlpPolicy", "CartPole-v1")) == devices(kind.load(tmp_path / "small")) == {"cpu"}
+    assert not [each for each in recwarn if "GPU" in str(each.message)]
+    for options in ({"device": "meta"}, {"fast_mlp": False}, {"policy_kwargs": {"activation_fn": nn.Mish}}):
+        assert devices(kind("MlpPolicy", "CartPole-v1", **options)) == {"meta"}
+
+
+@pytest.mark.parametrize("deterministic", [False, True])
+@pytest.mark.parametrize("name", ["CartPole-v1", "Pendulum-v1", "FrozenLake-v1"])
+def test_predict_gives_what_the_policy_gives_without_calling_it(name, deterministic, monkeypatch):
+    model = TTPO("MlpPolicy", name, seed=0, device="cpu")
+    for parameter in model.policy.parameters():
+        parameter.data += th.randn_like(parameter) / 3
+    model.observation_space.seed(0)
+    observations = [model.observation_space.sample() for _ in range(30)]
+    observations += [np.array(each)[None] for each in observations]
+
+    def answers(predict):
+        th.manual_seed(1)
+        return [predict(each, deterministic=deterministic)[0] for each in observations]
+
+    expected = answers(model.policy.predict)
+    monkeypatch.setattr(type(model.policy), "predict", None)
+    for got, wanted in zip(answers(model.predict), expected, strict=True):
+        assert (type(got), got.dtype, got.shape) == (type(wanted), wanted.dtype, wanted.shape)
+        assert got == pytest.approx(wanted, abs=1e-5)
+    assert len({each.item() for each in expected}) > 1
+
+
+def test_numba_turned_off_means_torch(monkeypatch):
+    monkeypatch.setenv("NUMBA_DISABLE_JIT", "1")
+    assert "NUMBA_DISABLE_JIT" in make().learn(1).torch_path_reason
+
+
+def test_a_cache_that_is_damaged_or_cannot_be_written_ends_no_run(tmp_path):
+    (tmp_path / "one.py").write_text(
+        "import resource, sys\n"
+        "from numba import config\n"
+        "from runpy import run_path\n"
+        "entry = run_path(sys.argv[1])['entry']\n"
+        "if sys.argv[2] == 'full':\n"
+        "    resource.setrlimit(resource.RLIMIT_FSIZE, (0, 0))\n"
+        "print(entry(lambda x: x + 1)(1))\n"
+    )
+    script = files("sb3_ttpo") / "engines/compiled/kernels/jit.py"
+    for disk in ("full", "free", "free"):
+        command, variables = [sys.executable, "one.py", script, disk], os.environ | {"NUMBA_CACHE_DIR": "cache"}
+        assert subprocess.check_output(command, cwd=tmp_path, env=variables) == b"2\n"
+        indices = list(tmp_path.rglob("*.nbi"))
+        assert bool(indices) == (disk == "free")
+        for each in indices:
+            each.write_bytes(each.read_bytes()[:40])
 
 
 def test_every_entry_of_the_zoo_without_a_cnn_takes_the_fast_path():
