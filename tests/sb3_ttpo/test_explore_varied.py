@@ -102,9 +102,10 @@ class Bins(gym.Env):
 @pytest.mark.parametrize("search", ["auto", "explore"])
 def test_once_ordinary_episodes_find_the_reward_every_step_is_trained_on(search):
     buffers = collect(TTPO("MlpPolicy", Bins(), search=search, **QUICK), 20)
-    first = next(number for number, buffer in enumerate(buffers) if buffer.rewards[~buffer.in_branch].any())
+    # One lucky find may be followed by none for long.
+    first = next(number for number, buffer in enumerate(buffers) if buffer.rewards[~buffer.in_branch].sum() >= 3)
     assert first < 12
-    assert all(buffer.trained.all() for buffer in buffers[first + 3 :])
+    assert all(buffer.trained.all() for buffer in buffers[first + 1 :])
 
 
 class Walled(Corridor):

@@ -73,7 +73,7 @@ def test_direct_changes_last_and_no_later_step_runs_without_them(cls, search):
             env.level = env.config["deep"]["level"] = env.weights[1] = number
             env.pool.append(number), env.recent.append(number), env.seen.add(number)
 
-    train(env, Hook(edit), 1024, **search)
+    train(env, Hook(edit), 1024 if search is EAGER else 2048, **search)  # Exploring watches anew after each edit.
     assert len(made) >= 4
     assert (env.pool, list(env.recent), env.seen) == (made, made[-3:], set(made))
     assert env.level == env.config["deep"]["level"] == env.weights[1] == len(made)
@@ -146,7 +146,7 @@ def test_a_setting_changed_between_two_calls_of_learn_voids_the_states_that_were
     model = train(env, None, search="explore")
     env.level = 5
     with pytest.warns(SnapshotWarning, match=r"`Levels\.level` was changed.*snapshot_ignore"):
-        model.learn(256, Hook(lambda hook: rewards.append(hook.locals["rewards"][0])), reset_num_timesteps=False)
+        model.learn(384, Hook(lambda hook: rewards.append(hook.locals["rewards"][0])), reset_num_timesteps=False)
     assert model.rollout_buffer.in_branch.any()
     assert set(rewards) == {-6}
 

@@ -56,6 +56,7 @@ def test_toy_text(name, kwargs, deterministic):
 
 @pytest.mark.parametrize("task", ["cartpole-swingup_sparse", slow("finger-turn_hard"), slow("hopper-stand")])
 def test_dm_control_is_exact_through_shimmy_without_copies_of_its_contacts(task, monkeypatch):
+    pytest.importorskip("dm_control")
     _, env = assert_detours_change_nothing(partial(make_robot, f"dm_control/{task}-v0"), steps=80)
     assert env.check().deterministic
     copies = []
