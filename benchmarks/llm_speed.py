@@ -166,7 +166,7 @@ def small_qwen3(prompt: int, length: int, steps: int = 7) -> dict[str, Any]:
     return against_grpo(AutoModelForCausalLM.from_config(config), tokenizer, prompts, length, steps)
 
 
-def smollm2(prompt: int, length: int, steps: int = 2) -> dict[str, Any]:
+def smollm2(prompt: int, length: int, steps: int = 1) -> dict[str, Any]:
     name, rng = "HuggingFaceTB/SmolLM2-135M-Instruct", np.random.default_rng(0)
     model, tokenizer = AutoModelForCausalLM.from_pretrained(name, dtype="float32"), AutoTokenizer.from_pretrained(name)
     words = [" the", " a", " cat", " dog", " saw", " ran", " and", " home", " then", " we"]  # One token each.
@@ -197,7 +197,8 @@ def report(results: dict[str, Any]) -> str:
             grpo, speeds = case["grpo"], []
             for own in (case["siblings"], case["critic"]):
                 ratios = np.divide(grpo["seconds"], own["seconds"])
-                speeds.append(f"**{median(ratios):.2f}x** ({min(ratios):.2f} to {max(ratios):.2f})")
+                extent = f"{min(ratios):.2f} to {max(ratios):.2f}" if len(ratios) > 1 else "one turn"
+                speeds.append(f"**{median(ratios):.2f}x** ({extent})")
             memory = " / ".join(f"{case[each]['megabytes']:,}" for each in CONTENDERS)
             rows.append([title, f"{prompt}, 8 x {length}", f"{median(grpo['seconds']):.1f} s", *speeds, memory])
     header = ["model", "prompt, responses", "GRPO's step", "siblings' speed", "with a critic"]

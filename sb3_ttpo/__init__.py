@@ -8,6 +8,7 @@ from sb3_ttpo.planning import Planner
 from sb3_ttpo.plots import draw_exploration, draw_tree
 from sb3_ttpo.presets import PAPER_SEARCH
 from sb3_ttpo.sim.errors import SnapshotWarning
+from sb3_ttpo.sim.vector import to_vec_env
 from sb3_ttpo.snapshots import (
     SnapshotSubprocVecEnv,
     SnapshotWrapper,
@@ -19,7 +20,6 @@ from sb3_ttpo.strategies import IdleSearchWarning, Report, Restart, Strategy
 from sb3_ttpo.strategies.explore import Explore
 from sb3_ttpo.strategies.pairs import Pairs
 from sb3_ttpo.ttpo import TTPO
-from sb3_ttpo.vector import to_vec_env
 from ttpo_core import __version__
 
 if TYPE_CHECKING:

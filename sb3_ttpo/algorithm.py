@@ -32,9 +32,9 @@ from sb3_ttpo.imitation import prepare_imitation
 from sb3_ttpo.logs import record_search, record_update
 from sb3_ttpo.presets import DEFAULT_SEARCH
 from sb3_ttpo.sim.errors import SnapshotError
+from sb3_ttpo.sim.vector import to_vec_env
 from sb3_ttpo.strategies import Strategy
 from sb3_ttpo.strategies.auto import Auto
-from sb3_ttpo.vector import to_vec_env
 
 
 class TreeSearchAlgorithm(OnPolicyAlgorithm):

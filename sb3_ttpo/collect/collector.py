@@ -13,7 +13,7 @@ from sb3_ttpo.collect.finite import check_observations, check_step
 from sb3_ttpo.engines import Act, Engine
 from sb3_ttpo.observations import Observations
 from sb3_ttpo.sim.simulator import Simulator
-from sb3_ttpo.vector import GymnasiumVectorEnv
+from sb3_ttpo.sim.vector import GymnasiumVectorEnv
 
 
 class Learner(NamedTuple):

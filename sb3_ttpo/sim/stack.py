@@ -17,8 +17,8 @@ from sb3_ttpo.sim.objects.catalogue import TypeCatalogue
 from sb3_ttpo.sim.objects.graph import Survey
 from sb3_ttpo.sim.outside import Outside
 from sb3_ttpo.sim.replay import UNREADABLE
+from sb3_ttpo.sim.vector import GymnasiumVectorEnv
 from sb3_ttpo.sim.workers.client import RemoteHost
-from sb3_ttpo.vector import GymnasiumVectorEnv
 
 
 class Stack:
