@@ -184,6 +184,7 @@ def report(results: dict[str, Any]) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.speed_targets", description=__doc__)
     parser.add_argument("--only", choices=SET_UPS, metavar="NAME")
+    parser.add_argument("--set-ups", nargs="+", choices=SET_UPS, metavar="NAME", help="keep the other rows")
     parser.add_argument("--publish", action="store_true", help="update results/speed_targets.json and docs/speed.md")
     arguments = parser.parse_args()
     if arguments.only:
@@ -192,10 +193,14 @@ def main() -> None:
             times = measure(SET_UPS[arguments.only], folder)
         print(json.dumps(times))
         return
-    names = [name for name, set_up in SET_UPS.items() if set_up.rival != "RLtools" or has_rltools()]
+    names = [name for name in arguments.set_ups or SET_UPS if SET_UPS[name].rival != "RLtools" or has_rltools()]
     if not has_rltools():
         print("RLtools is left out. It needs `pip install rltools`, g++ and libopenblas-dev.", file=sys.stderr)
     results = {"processor": processor(), "commit": commit(), "set_ups": {name: _measure_apart(name) for name in names}}
+    if arguments.set_ups:
+        kept = json.loads((RESULTS / "speed_targets.json").read_text())
+        results["commit"] = f"{kept['commit']} and {results['commit']}"
+        results["set_ups"] = kept["set_ups"] | results["set_ups"]
     if arguments.publish:
         (RESULTS / "speed_targets.json").write_text(json.dumps(results, indent=1) + "\n")
         publish(DOCS / "speed.md", "speed_targets", report(results))

@@ -31,7 +31,7 @@ def sparse_tables(store: Store) -> Iterator[tuple[str, str]]:
                 for strata in zip(*columns, strict=True)
             ]
             rows.append(["mean", "", "", *means])
-        if rows:
+        if any(len(runs[0]) for runs in columns):  # Baselines alone show nothing.
             yield name, table(["task", "steps", "seeds", *(f"`{variant}`" for variant in suite.variants)], rows)
 
 
