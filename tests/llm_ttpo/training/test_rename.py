@@ -89,7 +89,7 @@ def test_a_plateau_schedule_lowers_the_rate_when_the_reward_stops_rising(tmp_pat
 
 def test_generation_kwargs_work_without_vllm_also_in_branches(tmp_path):
     kwargs = {"suppress_tokens": [5], "bad_words_ids": [[4, 4]], "min_new_tokens": 4, "do_sample": True}
-    trainer = trained(tmp_path, credit="siblings", rollouts_per_round=64, generation_kwargs=kwargs)
+    trainer = trained(tmp_path, credit="siblings", rollouts_per_round=256, generation_kwargs=kwargs)
     responses = [response for tree in trainer.trees for response in tree.responses]
     texts = [TOKENIZER.decode(response.token_ids) for response in responses]
     assert not any("b" in text or "aa" in text for text in texts) and any("a" in text for text in texts)
