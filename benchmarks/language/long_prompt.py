@@ -1,12 +1,8 @@
 """Reward against the clock, on a task with a long prompt: ``python -m benchmarks.language.long_prompt run``."""
 
-import argparse
 import random
 import tempfile
 import time
-import warnings
-from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,9 +12,9 @@ from transformers import AutoModelForCausalLM, AutoTokenizer, PrinterCallback, T
 from trl import GRPOConfig, GRPOTrainer
 
 from benchmarks import statistics
-from benchmarks.language.real_model import LEARNING_RATE, LENGTH, MODEL, accuracy, first_number_is_right
-from benchmarks.language.store import Row, Store, where
-from benchmarks.machine import DOCS, RESULTS
+from benchmarks.language.real_model import LEARNING_RATE, LENGTH, MODEL, accuracy, first_number_is_right, run_or_report
+from benchmarks.language.store import Row, where
+from benchmarks.machine import DOCS
 from benchmarks.markdown import publish, table
 from llm_ttpo import TTPOConfig, TTPOTrainer
 
@@ -97,19 +93,8 @@ def _in_stretches(row: Row) -> np.ndarray:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.language.long_prompt", description=__doc__)
-    parser.add_argument("command", choices=["run", "report"])
-    parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--results", type=Path, default=RESULTS / "language")
-    arguments = parser.parse_args()
-    warnings.simplefilter("ignore")
     torch.set_num_threads(1)
-    store = Store(arguments.results, "long_prompt", {"model": MODEL, "limit": SECONDS})
-    if arguments.command == "report":
-        return report(store.rows())
-    for seed in range(arguments.seeds):
-        for method in ("untrained", *METHODS):
-            store.obtain({"method": method, "seed": seed}, partial(train, method, seed))
+    run_or_report("long_prompt", {"model": MODEL, "limit": SECONDS}, METHODS, train, report)
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ import random
 import re
 import tempfile
 import warnings
+from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -93,19 +94,24 @@ def report(rows: list[Row]) -> None:
     publish(DOCS / "language-models-siblings.md", "real_model", table(["method", "seeds", "accuracy"], lines))
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.language.real_model", description=__doc__)
+def run_or_report(experiment: str, settings: Row, methods: Iterable[str], train: Any, report: Any) -> None:
+    """The command of an experiment that trains with each method on each seed."""
+    parser = argparse.ArgumentParser(prog=f"python -m benchmarks.language.{experiment}")
     parser.add_argument("command", choices=["run", "report"])
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--results", type=Path, default=RESULTS / "language")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
-    store = Store(arguments.results, "real_model", {"model": MODEL, "steps": STEPS, "rollouts": ROLLOUTS})
+    store = Store(arguments.results, experiment, settings)
     if arguments.command == "report":
         return report(store.rows())
     for seed in range(arguments.seeds):
-        for method in ("untrained", *METHODS):
+        for method in ("untrained", *methods):
             store.obtain({"method": method, "seed": seed}, partial(train, method, seed))
+
+
+def main() -> None:
+    run_or_report("real_model", {"model": MODEL, "steps": STEPS, "rollouts": ROLLOUTS}, METHODS, train, report)
 
 
 if __name__ == "__main__":
