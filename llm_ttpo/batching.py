@@ -75,9 +75,11 @@ def collate(
         input_ids[index, len(inputs) :] = inputs[-1]
         drawn = slice(len(row.tokens)) if row.drawn is None else list(row.drawn)
         next_ids[index, len(row.context) - 1 :][drawn] = np.asarray(row.tokens)[drawn]
-    mask = [np.arange(width) < np.array([[row.length] for row in rows])] * whole
-    tensors = [torch.from_numpy(each).to(device) for each in (input_ids, next_ids, *mask)]
-    return Batch(tensors[0], tensors[1], tensors[2] if whole else None)
+    batch = Batch(torch.from_numpy(input_ids).to(device), torch.from_numpy(next_ids).to(device))
+    if not whole:
+        return batch
+    is_token = np.arange(width) < np.array([[row.length] for row in rows])
+    return batch._replace(attention_mask=torch.from_numpy(is_token).to(device))
 
 
 def as_tree(rows: Sequence[Row], device: torch.device) -> Batch:
