@@ -20,7 +20,7 @@ from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
-from sb3_contrib import MaskablePPO
+from sb3_contrib import MaskablePPO, RecurrentPPO
 from stable_baselines3 import PPO
 from stable_baselines3.common.callbacks import CheckpointCallback, EvalCallback
 from stable_baselines3.common.env_util import make_atari_env, make_vec_env
@@ -30,6 +30,7 @@ from torch import nn
 from benchmarks.machine import DOCS, RESULTS, commit, processor, time_apart
 from benchmarks.markdown import publish, table
 from sb3_ttpo import TTPO, MaskableTTPO, to_vec_env
+from sb3_ttpo.recurrent import RecurrentTTPO
 
 BLOCKS = 5
 
@@ -81,6 +82,8 @@ class SetUp(NamedTuple):
 _WIDE = {"n_steps": 512, "batch_size": 256, "policy_kwargs": {"net_arch": [256, 256], "activation_fn": nn.ReLU}}
 _MANY = {"n_steps": 128, "batch_size": 2048, "n_epochs": 4}
 _ATARI = {"policy": "CnnPolicy", "n_steps": 128, "batch_size": 256, "n_epochs": 4}
+_LSTM = {"policy": "MlpLstmPolicy", "n_steps": 128}
+_SMALL_LSTM = _LSTM | {"n_steps": 32, "batch_size": 256, "policy_kwargs": {"lstm_hidden_size": 64}}
 VECTOR, BREAKOUT = "vector", "ale_py:BreakoutNoFrameskip-v4"
 SET_UPS = {
     "Pendulum-v1": SetUp("Pendulum-v1", "RLtools", normalize=True, turns=12),
@@ -97,6 +100,8 @@ SET_UPS = {
     "64 MountainCars, exploring": SetUp("MountainCar-v0", "SB3", _MANY, 64),
     "1,024 CartPoles in Gymnasium's vector env": SetUp(VECTOR, "SB3", _MANY | {"n_steps": 32}, 1024, turns=2),
     "Breakout, 8 envs, CnnPolicy": SetUp(BREAKOUT, "SB3", _ATARI, 8, turns=1),
+    "CartPole-v1, RecurrentPPO's defaults": SetUp("CartPole-v1", "SB3", _LSTM, turns=3),
+    "8 CartPoles, LSTM of 64": SetUp("CartPole-v1", "SB3", _SMALL_LSTM, 8, turns=6),
     "`predict`, one observation": SetUp(None, "SB3"),
 }
 
@@ -117,6 +122,7 @@ def _env(set_up: SetUp) -> VecEnv:
 
 def _learner(set_up: SetUp, is_ours: bool, folder: str, **search: Any) -> Callable[[], Any]:
     classes: Any = (MaskablePPO, MaskableTTPO) if hasattr(set_up.env, "action_masks") else (PPO, TTPO)
+    classes = (RecurrentPPO, RecurrentTTPO) if "Lstm" in set_up.settings.get("policy", "") else classes
     settings, options = {"policy": "MlpPolicy", "seed": 0, "device": "cpu"} | set_up.settings | search, {}
     if set_up.has_callbacks:
         settings["tensorboard_log"] = folder

@@ -1,4 +1,4 @@
-"""What ``TTPO`` and ``MaskableTTPO`` share: the arguments, saving and loading, and how a rollout and an update run."""
+"""What the three classes share: the arguments, saving and loading, and how a rollout and an update run."""
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -17,7 +17,7 @@ from stable_baselines3.common.vec_env import VecEnv
 from typing_extensions import Self
 
 from sb3_ttpo import choice, zips
-from sb3_ttpo.arguments import check_arguments, refuse_recurrent
+from sb3_ttpo.arguments import check_arguments, check_recurrence
 from sb3_ttpo.buffers import DictTreeRolloutBuffer, TreeRolloutBuffer, why_not_searchable, with_trees
 from sb3_ttpo.collect import costs
 from sb3_ttpo.collect.callbacks import count_steps, episode_counters, ignore_steps, with_children
@@ -43,6 +43,8 @@ class TreeSearchAlgorithm(OnPolicyAlgorithm):
     tree_buffer_class: ClassVar[type[TreeRolloutBuffer]] = TreeRolloutBuffer
     dict_tree_buffer_class: ClassVar[type[TreeRolloutBuffer]] = DictTreeRolloutBuffer
     _is_maskable: ClassVar[bool] = False
+    _is_recurrent: ClassVar[bool] = False
+    _torch_engine: ClassVar[type[TorchEngine]] = TorchEngine
     _action_masks: Callable[[], np.ndarray] | None = None
 
     rollout_buffer: TreeRolloutBuffer
@@ -74,7 +76,7 @@ class TreeSearchAlgorithm(OnPolicyAlgorithm):
         max_snapshot_megabytes: float = 1024,
         **kwargs: Any,
     ):
-        refuse_recurrent(policy)
+        check_recurrence(policy, self._is_recurrent)
         self.search = search
         self.max_searches = max_searches
         self.branch_horizon = branch_horizon
@@ -155,7 +157,8 @@ class TreeSearchAlgorithm(OnPolicyAlgorithm):
 
     def _setup_model(self) -> None:
         check_arguments(self)
-        refuse_recurrent(self.policy_class)
+        check_recurrence(self.policy_class, self._is_recurrent)
+        self._policy_state = PolicyState(self.n_envs)
         is_dict = isinstance(self.observation_space, spaces.Dict)
         tree_class = self.dict_tree_buffer_class if is_dict else self.tree_buffer_class
         if self.rollout_buffer_class is tree_class:
@@ -175,11 +178,11 @@ class TreeSearchAlgorithm(OnPolicyAlgorithm):
         self._choose_engine()
 
     def _build_buffer(self, tree_class: type[TreeRolloutBuffer]) -> None:
-        assert self.rollout_buffer_class is not None
-        self._buffer_problem = why_not_searchable(self.rollout_buffer_class, tree_class)
+        given = self.rollout_buffer_class or tree_class
+        self._buffer_problem = why_not_searchable(given, tree_class)
         if self._buffer_problem and self.max_searches and vars(self)["search"] != "auto":
             raise TypeError(self._buffer_problem)
-        self.rollout_buffer = with_trees(self.rollout_buffer_class, tree_class)(
+        self.rollout_buffer = with_trees(given, tree_class)(
             self.n_steps,
             self.observation_space,
             self.action_space,
@@ -187,8 +190,11 @@ class TreeSearchAlgorithm(OnPolicyAlgorithm):
             gamma=self.gamma,
             gae_lambda=self.gae_lambda,
             n_envs=self.n_envs,
-            **self.rollout_buffer_kwargs,
+            **self._buffer_options(),
         )
+
+    def _buffer_options(self) -> dict[str, Any]:
+        return self.rollout_buffer_kwargs
 
     @staticmethod
     def _wrap_env(env: Any, verbose: int = 0, monitor_wrapper: bool = True) -> VecEnv:
@@ -206,7 +212,7 @@ class TreeSearchAlgorithm(OnPolicyAlgorithm):
         # A zip names no class of ours, so that PPO.load opens it anywhere.
         of_search = ["_strategy", "_given_strategy", "_runner", "_imitation", "_buffer_problem", "_action_masks"]
         of_logging = ["active_backup", "torch_path_reason", "_announced", "_picks_device"]
-        return [*super()._excluded_save_params(), "_engine", *of_search, *of_logging]
+        return [*super()._excluded_save_params(), "_engine", "_policy_state", *of_search, *of_logging]
 
     def save(self, path: Any, exclude: Iterable[str] | None = None, include: Iterable[str] | None = None) -> None:
         """Save as PPO does, with the search's name and its plain data. A failure leaves an earlier file whole."""
@@ -276,10 +282,14 @@ class TreeSearchAlgorithm(OnPolicyAlgorithm):
         return self._runner
 
     @property
+    def _batch_size(self) -> int:
+        return self.batch_size or self.n_steps * self.n_envs
+
+    @property
     def _limits(self) -> Limits:
         def work_per_step(extra_share: float) -> float:
             parameters = sum(parameter.numel() for parameter in self.policy.parameters())
-            work = costs.ppo_work(self.n_envs, self.n_epochs, self.batch_size or self.n_steps * self.n_envs, parameters)
+            work = costs.ppo_work(self.n_envs, self.n_epochs, self._batch_size, parameters)
             return (extra_share + (costs.FAST_SHARE if self.torch_path_reason is None else costs.TORCH_SHARE)) * work
 
         return Limits(self.snapshot_allowance, self.max_snapshot_megabytes, work_per_step)
@@ -312,11 +322,10 @@ class TreeSearchAlgorithm(OnPolicyAlgorithm):
         if (report := runner.end_rollout(rollout_buffer, self._limits)) is not None:
             self.active_backup = rollout_buffer.backup
             if report.imitate is not None:
-                self._imitation = prepare_imitation(
-                    report.imitate, runner.simulator, self._choose_engine(), self.policy
-                )
+                engine, memory = self._choose_engine(), self._policy_state.memory
+                self._imitation = prepare_imitation(report.imitate, runner.simulator, engine, memory, self._batch_size)
             record_search(self, rollout_buffer, report)
-        callback.update_locals(rollout.variables)
+        callback.update_locals(self._loop_variables(rollout.variables))
         callback.on_rollout_end()
         return True
 
@@ -327,7 +336,7 @@ class TreeSearchAlgorithm(OnPolicyAlgorithm):
         counters, strategy = episode_counters(callbacks), self._running_strategy
 
         def on_step(variables: dict[str, Any]) -> bool:
-            callback.update_locals(variables)
+            callback.update_locals(self._loop_variables(variables))
             for counter in counters:
                 counter.locals = counter.locals | {"dones": variables["dones"] & ~simulator.in_branch}
             return callback.on_step() if strategy is None else simulator.call_back(callback.on_step)
@@ -341,9 +350,9 @@ class TreeSearchAlgorithm(OnPolicyAlgorithm):
             action_masks=self._action_masks,
             sde_sample_freq=self.sde_sample_freq if self.use_sde else -1,
         )
-        policy_state = PolicyState(self.policy.action_dist if self.use_sde else None, buffer.n_envs)  # type: ignore[arg-type]
+        self._policy_state.sde = self.policy.action_dist if self.use_sde else None  # type: ignore[assignment]
         branches = runner.begin_rollout(
-            strategy, buffer, policy_state, self._limits, self.num_timesteps, self._announce
+            strategy, buffer, self._policy_state, self._limits, self.num_timesteps, self._announce
         )
         if strategy is not None:  # A subclass or a schedule may reach for the env too.
             simulator.expect_callbacks([*callbacks, type(self), self.learning_rate])
@@ -355,6 +364,10 @@ class TreeSearchAlgorithm(OnPolicyAlgorithm):
         if learner.on_step is None:
             count_steps(callbacks, buffer.buffer_size, self.num_timesteps)
         return rollout
+
+    def _loop_variables(self, variables: dict[str, Any]) -> dict[str, Any]:
+        """What callbacks find in their ``locals``."""
+        return variables
 
     def _count_steps(self, steps: int) -> int:
         self.num_timesteps += steps
@@ -368,9 +381,9 @@ class TreeSearchAlgorithm(OnPolicyAlgorithm):
         self.torch_path_reason = reason
         if reason is not None:
             self._announce(f"TTPO runs on the torch path: {reason}")
-            self._engine = TorchEngine(self.policy, self._is_maskable)
+            self._engine = self._torch_engine(self.policy, self._is_maskable)
         else:
-            self._announce("TTPO runs on the fast MLP path (compiled): the policy is a standard MLP on the CPU")
+            self._announce("TTPO runs on the fast MLP path (compiled): the policy is a standard one on the CPU")
             if not (isinstance(self._engine, CompiledEngine) and self._engine.serves(self.policy)):
                 self._engine = CompiledEngine(self.policy)
         return self._engine
@@ -393,7 +406,7 @@ class TreeSearchAlgorithm(OnPolicyAlgorithm):
         self._update_learning_rate(self.policy.optimizer)
         progress = self._current_progress_remaining
         objective = Objective(
-            batch_size=self.batch_size or self.n_steps * self.n_envs,
+            batch_size=self._batch_size,
             clip_range=float(self.clip_range(progress)),
             clip_range_vf=None if self.clip_range_vf is None else float(self.clip_range_vf(progress)),
             pessimistic_vf_clip=self.pessimistic_vf_clip,

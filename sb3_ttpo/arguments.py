@@ -48,11 +48,13 @@ def check_arguments(model: Any) -> None:
         )
 
 
-def refuse_recurrent(policy: object) -> None:
+def check_recurrence(policy: object, is_expected: bool) -> None:
     """:param policy: a policy's name or class"""
     names = [cls.__name__ for cls in policy.__mro__] if isinstance(policy, type) else [str(policy)]
-    if any(name == "RecurrentActorCriticPolicy" or name.endswith("LstmPolicy") for name in names):
+    is_recurrent = any(name == "RecurrentActorCriticPolicy" or name.endswith("LstmPolicy") for name in names)
+    if is_recurrent and not is_expected:
         raise ValueError(
-            f"policy={names[0]!r} is recurrent, and TTPO does not restore a hidden state when it branches. "
-            "Use sb3-contrib's RecurrentPPO, or give a feed-forward policy memory with VecFrameStack."
+            f"policy={names[0]!r} is recurrent. Use RecurrentTTPO from sb3_ttpo.recurrent, which replaces RecurrentPPO."
         )
+    if is_expected and not is_recurrent:
+        raise ValueError(f"policy={names[0]!r} is not recurrent. Use TTPO, or a policy such as 'MlpLstmPolicy'.")

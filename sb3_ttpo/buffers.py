@@ -55,6 +55,8 @@ class TreeRolloutBuffer(RolloutBuffer):
     """``[n_steps, n_envs]``: the env's own rewards, neither normalised nor bootstrapped. None without search."""
     trees: list[BufferTree]
     """The trees behind the advantages. A piece of an episode that was never searched is a tree of one rollout."""
+    memories: Any = None
+    """``[n_envs, n_steps, ...]``: a recurrent policy's state before each step."""
 
     def __init__(self, *args: Any, backup: str = "max", branch_weighting: bool = True, **kwargs: Any):
         self.backup = backup

@@ -23,6 +23,7 @@ class Checkpoint:
     rollout: object = field(default=None, repr=False)
     row: int = field(default=0, repr=False)
     steps_left: float = field(default=math.inf, repr=False)
+    memory: Any = field(default=None, repr=False)  # a recurrent policy's state, as its weights then made it
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A snapshot refers to the live objects of its env, so a copy has none.

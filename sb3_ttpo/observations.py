@@ -1,6 +1,6 @@
 """Observations, which are an array or a dict of arrays."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 Observations = Any
@@ -18,6 +18,15 @@ def take(observations: Observations, where: Any) -> Observations:
     if isinstance(observations, dict):
         return {key: part[where].copy() for key, part in observations.items()}
     return observations[where].copy()
+
+
+def count_of(observations: Observations) -> int:
+    return len(next(iter(observations.values())) if isinstance(observations, dict) else observations)
+
+
+def in_pieces(observations: Observations, rows: int = 512) -> Iterator[Observations]:
+    """For a network, so that pictures fit on the device."""
+    return (take(observations, slice(start, start + rows)) for start in range(0, count_of(observations), rows))
 
 
 def with_row(observations: Observations, index: int, row: Observations) -> Observations:

@@ -10,11 +10,10 @@ from sb3_ttpo.buffers import TreeRolloutBuffer
 from sb3_ttpo.checkpoint import Checkpoint
 from sb3_ttpo.collect.policy_state import PolicyState
 from sb3_ttpo.collect.segments import BufferSegment, RawSteps, RecordedCheckpoints
-from sb3_ttpo.observations import Observations, take, with_row
+from sb3_ttpo.engines import Engine
+from sb3_ttpo.observations import Observations, in_pieces, take, with_row
 from sb3_ttpo.sim.simulator import Simulator
 from sb3_ttpo.strategies.base import NewEpisode, Restart, Step, Strategy
-
-Critic = Callable[[Observations], np.ndarray]
 
 
 class _WaitingTrunk(NamedTuple):
@@ -32,7 +31,8 @@ class Branches:
     def __init__(
         self, strategy: Strategy | None, simulator: Simulator, buffer: TreeRolloutBuffer, policy_state: PolicyState
     ):
-        self.strategy, self.steps = strategy, RawSteps(buffer, simulator)
+        self.strategy, self.steps = strategy, RawSteps(buffer, simulator, policy_state)
+        self.policy_state = policy_state
         self.next_stop: float = buffer.buffer_size
         """The row before which the next segment must pause."""
         self.needs_each_step = True
@@ -41,14 +41,16 @@ class Branches:
         """Whether the strategy has missed some steps, since search could not go on."""
         self.is_deciding = False
         """If it is still set after an error, the strategy may have been caught half-way."""
-        self._simulator, self._buffer, self._policy_state = simulator, buffer, policy_state
+        self._simulator, self._buffer = simulator, buffer
         self._running: dict[int, BufferSegment] = {}
         self._waiting: dict[int, _WaitingTrunk] = {}
         self._actors: dict[int, Callable[..., Any]] = {}
         self._unasked: list[int] = []  # the envs whose segment has yet to take a step
         self._is_recording = strategy is not None and strategy.keeps_whole_segments and simulator.can_record
 
-    def begin(self) -> None:
+    def begin(self, engine: Engine) -> None:
+        self._engine = engine
+        self.policy_state.remember(self.policy_state.memory, self._simulator.episode_starts)
         if self.strategy is not None:
             self.is_deciding = True
             self._start_segments(dict.fromkeys(range(self._buffer.n_envs)))
@@ -101,7 +103,7 @@ class Branches:
             wanted = () if self._is_recording else [segment.is_kept_whole for segment in self._running.values()]
         for index, is_wanted in enumerate(wanted):
             if is_wanted:
-                segment, checkpoint = self._running[index], simulator.save(index)
+                segment, checkpoint = self._running[index], self.steps.save(index)
                 segment.checkpoints[row - segment.first_row] = checkpoint
                 if index not in self._actors:
                     checkpoint.rollout, checkpoint.row = self.steps.token, row
@@ -140,9 +142,9 @@ class Branches:
 
     # Between segments.
 
-    def redirect(self, ended: list[int], infos: Any, critic: Critic) -> None:
+    def redirect(self, ended: list[int], infos: Any, engine: Engine) -> None:
         """Call it once the step is stored. Each env whose segment is over starts its next one."""
-        row, is_full = self._buffer.pos, self._buffer.full
+        row, is_full, self._engine = self._buffer.pos, self._buffer.full, engine
         if self.strategy is None or not (ended or row == self.next_stop):
             return
         at_limit = (
@@ -150,7 +152,8 @@ class Branches:
         )
         stopped = [self._running[index] for index in sorted({*ended, *at_limit})]
         if paused := [segment for segment in stopped if segment.env not in ended and segment.env not in self._actors]:
-            values = critic(take(self._simulator.observations, [segment.env for segment in paused]))
+            envs = [segment.env for segment in paused]
+            values = engine.values(take(self._simulator.observations, envs), self.policy_state.memory_of(envs))
             for segment, value in zip(paused, values.tolist(), strict=True):
                 segment.last_value = value
         self.is_deciding = True
@@ -176,12 +179,18 @@ class Branches:
         """Give up every running episode. Call it once the step that they end with is stored."""
         self.return_to_trunks()  # An env may carry something from episode to episode, and the trunk's is what counts.
         self._simulator.reset()
+        self.policy_state.remember(self.policy_state.memory, self._simulator.episode_starts)
         self._start_segments(dict.fromkeys(self._running))
 
     def return_to_trunks(self) -> None:
         """End all branches."""
         for index in sorted(self._waiting):
             self._resume_trunk(index)
+
+    def recover(self) -> None:
+        """After an error, give the trunks their policy's state back. The simulator does the same for the envs."""
+        for index, trunk in self._waiting.items():
+            self.policy_state.set(index, *trunk.policy_state)
 
     def _start_segments(self, last_values: dict[int, float | None]) -> None:
         """:param last_values: for each env to start, the value of the state in which it has just paused, or None"""
@@ -214,8 +223,8 @@ class Branches:
         if not has_started:
             return False
         if index not in self._waiting:
-            self._waiting[index] = _WaitingTrunk(self._policy_state.get(index), last_row)
-        self._policy_state.begin_branch(index)
+            self._waiting[index] = _WaitingTrunk(self.policy_state.get(index), last_row)
+        self.policy_state.begin_branch(index, self._memory_at(restart))
         steps = restart.steps or math.inf
         if source is not None and restart.act is None and not restart.new_tree:
             steps = min(steps, source.steps_left)  # A branch of a branch stops where its parent was to stop.
@@ -225,6 +234,16 @@ class Branches:
             buffer.mark_restart(index, trained=restart.act is None)
         self._open_segment(index, restart, steps)
         return True
+
+    def _memory_at(self, restart: Restart) -> Any:
+        if (memories := self.policy_state.memory) is None or isinstance(restart.at, NewEpisode):
+            return None
+        if restart.past is None:
+            return restart.at.memory
+        memory = np.zeros_like(memories[:1])
+        for piece in in_pieces(self._simulator.normalize(restart.past)):
+            memory = self._engine.unroll(piece, memory)[1]
+        return memory[0]
 
     def _check(self, index: int, restart: Restart) -> None:
         assert self.strategy is not None
@@ -241,7 +260,7 @@ class Branches:
             raise ValueError(f"{asked} a state of an env that is no longer in use. Drop those in forget_states().")
 
     def _resume_trunk(self, index: int) -> _WaitingTrunk:
-        self._policy_state.set(index, self._waiting[index].policy_state)
+        self.policy_state.set(index, *self._waiting[index].policy_state)
         self._simulator.resume(index)
         return self._waiting.pop(index)
 

@@ -54,7 +54,8 @@ class Collector:
         """Unless it raises, every env is back on its trunk afterwards."""
         simulator, branches, buffer, learner = self.simulator, self.branches, self.buffer, self.learner
         vector_env = base if isinstance(base := simulator.env.unwrapped, GymnasiumVectorEnv) else None
-        branches.begin()
+        state = branches.policy_state
+        branches.begin(self.engine)
         for n_steps in range(buffer.buffer_size):
             # Act, and save the states that a branch may start from.
             engine, observations, episode_starts = self.engine, simulator.observations, simulator.episode_starts
@@ -63,13 +64,14 @@ class Collector:
             if learner.on_step is not None:
                 learner.before_step()
             masks = None if learner.action_masks is None else learner.action_masks()
-            act = self._act(observations, masks)
+            act = self._act(observations, masks, memory := state.memory)
             branches.before_step(act.values, masks)
             actions = branches.overrule(self._fit_to_action_space(act.actions), masks)
 
             # Step. Trunk and branch steps count alike.
             new_obs, rewards, dones, infos = outcome = simulator.step(actions)
             branches.after_step(actions, rewards, dones)
+            state.remember(act.memory, dones if vector_env is None else dones | vector_env.was_idle)
             self.timestep = learner.count_steps(buffer.n_envs)
             was_reset = False
             if learner.on_step is not None:
@@ -77,6 +79,7 @@ class Collector:
                     branches.return_to_trunks()
                     if branches.strategy is None:  # PPO goes on from before this step. No snapshot would match that.
                         simulator.take_over(observations, episode_starts)
+                        state.memory = memory
                     return Rollout(False, {})
                 was_reset = branches.take_edit()
                 self.engine = learner.engine()
@@ -85,22 +88,22 @@ class Collector:
 
             # Store the step. Each env whose segment is over then starts a branch, or goes on with its trunk.
             ended = dones.nonzero()[0].tolist()
-            self._bootstrap(ended, outcome, was_reset)
+            self._bootstrap(ended, outcome, was_reset, act.memory)
             if vector_env is not None:
                 buffer.trained[buffer.pos] = ~vector_env.was_idle
-            engine.store(buffer, observations, act, rewards, episode_starts)
+            engine.store(buffer, observations, act, rewards, episode_starts, memory)
             if was_reset:
                 branches.reset_envs()
                 new_obs, dones = simulator.observations, simulator.episode_starts
             else:
-                branches.redirect(ended, infos, self.engine.values)
+                branches.redirect(ended, infos, self.engine)
 
         variables = self._variables(buffer.buffer_size, observations, act, actions, (new_obs, rewards, dones, infos))
         return Rollout(True, variables | {"values": self._finish(new_obs, dones)})
 
-    def _act(self, observations: Observations, masks: np.ndarray | None) -> Act:
+    def _act(self, observations: Observations, masks: np.ndarray | None, memory: Any) -> Act:
         try:
-            act = self.engine.act(observations, masks)
+            act = self.engine.act(observations, masks, memory)
         except (ValueError, RuntimeError):  # torch refuses a NaN too, but without saying where it came from
             check_observations(observations, self.timestep)
             raise
@@ -132,20 +135,24 @@ class Collector:
             **self.engine.step_locals(observations, act),
         }
 
-    def _bootstrap(self, ended: list[int], outcome: tuple[Any, ...], was_reset: bool = False) -> None:
+    def _bootstrap(
+        self, ended: list[int], outcome: tuple[Any, ...], was_reset: bool = False, memory: Any = None
+    ) -> None:
         """Where an episode was cut off rather than finished, add the value of what was to come to its reward."""
         (new_obs, rewards, dones, infos), gamma = outcome, self.buffer.gamma
         for index in ended:
             last_observation = infos[index].get("terminal_observation")
             if last_observation is not None and infos[index].get("TimeLimit.truncated", False):
-                rewards[index] += gamma * self.engine.terminal_value(last_observation)
+                own_memory = None if memory is None else memory[index : index + 1]
+                rewards[index] += gamma * self.engine.terminal_value(last_observation, own_memory)
         if was_reset:  # A callback has reset the env, which cut off every running episode.
-            rewards += gamma * ~dones * self.engine.values(new_obs)
+            rewards += gamma * ~dones * self.engine.values(new_obs, memory)
 
     def _finish(self, last_observations: Observations, dones: np.ndarray) -> th.Tensor:
         """Grow the trees, and back their advantages up. Returns the values of the last observations."""
         check_observations(self.buffer.observations, self.timestep, env_axis=1)
-        values = th.as_tensor(self.engine.values(last_observations)[:, None], device=self.buffer.device)
+        last_values = self.engine.values(last_observations, self.branches.policy_state.memory)
+        values = th.as_tensor(last_values[:, None], device=self.buffer.device)
         self.branches.return_to_trunks()
         self.buffer.compute_returns_and_advantage(last_values=values, dones=dones)
         return values

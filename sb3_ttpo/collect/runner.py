@@ -99,6 +99,7 @@ class SearchRunner:
             observation_space=(simulator.normalizer.venv if simulator.normalizer else simulator.env).observation_space,
             action_space=buffer.action_space,
             scale_rewards=simulator.scale_rewards,
+            is_recurrent=buffer.memories is not None,
             gamma=buffer.gamma,
             gae_lambda=buffer.gae_lambda,
             check=simulator.report or _UNTESTED,
@@ -133,6 +134,8 @@ class SearchRunner:
         """After an error or Ctrl-C at any moment, put every env back on its trunk."""
         if self._branches is not None and self._branches.is_deciding:
             self._informed = None
+        if self._branches is not None:
+            self._branches.recover()
         self._branches = None
         with suppress(Exception):  # The error that ended the rollout is the one to report.
             self.simulator.recover()

@@ -9,6 +9,7 @@ import numpy as np
 
 from sb3_ttpo.buffers import TreeRolloutBuffer
 from sb3_ttpo.checkpoint import Checkpoint
+from sb3_ttpo.collect.policy_state import PolicyState
 from sb3_ttpo.observations import Observations, map_arrays, take
 from sb3_ttpo.sim.simulator import Simulator
 from sb3_ttpo.strategies.base import Ending, Restart
@@ -17,8 +18,9 @@ from sb3_ttpo.strategies.base import Ending, Restart
 class RawSteps:
     """Row by row, what a buffer holds only in a normalised or unclipped form. Arrays are ``[n_steps, n_envs, ...]``."""
 
-    def __init__(self, buffer: TreeRolloutBuffer, simulator: Simulator):
+    def __init__(self, buffer: TreeRolloutBuffer, simulator: Simulator, policy_state: PolicyState):
         self.simulator, self.token = simulator, object()
+        self.memories, self._policy_state = buffer.memories, policy_state
         self.policy_inputs = buffer.unflattened_observations()
         self.training_rewards, self.values = buffer.rewards, buffer.values
         self.rewards, self.dones = np.zeros(buffer.rewards.shape), np.zeros(buffer.rewards.shape, bool)
@@ -35,6 +37,12 @@ class RawSteps:
             self.observations = map_arrays(lambda part: np.empty((rows, *part.shape), part.dtype), raw)
         self.layers: dict[int, Any] = {}
         """What `Simulator.save_layers` gave, for the rows in which an env was being recorded."""
+
+    def save(self, env: int) -> Checkpoint:
+        """The state that an env and its policy are in."""
+        checkpoint = self.simulator.save(env)
+        checkpoint.memory = self._policy_state.memory_of(env)
+        return checkpoint
 
     def note_observations(self, row: int) -> None:
         if self.is_normalized:
@@ -69,6 +77,7 @@ class RecordedCheckpoints(Mapping[int, Checkpoint]):
         rewards = steps.rewards[self.first_row : row, env]
         checkpoint = steps.simulator.recorded(env, self.states, rewards, steps.layers.get(row, ()), raw, seen)
         checkpoint.rollout, checkpoint.row, checkpoint.steps_left = steps.token, row, self.last_row_allowed - row
+        checkpoint.memory = None if steps.memories is None else steps.memories[env, row].copy()
         return checkpoint
 
 
@@ -97,7 +106,7 @@ class BufferSegment:
             raise RuntimeError(
                 "The env has moved on. Call save_last_state() in observe(), and only if ending='paused'."
             )
-        return self.steps.simulator.save(self.env)
+        return self.steps.save(self.env)
 
     def __len__(self) -> int:
         return int(self.stop_row) - self.first_row

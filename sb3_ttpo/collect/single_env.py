@@ -28,6 +28,7 @@ def fits_single_env_loop(learner: Learner, engine: Engine, env: Any, n_steps: in
         (isinstance(actions, spaces.Discrete) or (actions.dtype == np.float32 and len(actions.shape) == 1))
         and policy.features_dim == env.observation_space.shape[0]  # Compiled code checks no bounds.
         and not (getattr(policy, "use_sde", False) or hasattr(policy.action_dist, "apply_masking"))
+        and not hasattr(policy, "lstm_actor")
         and getattr(learner.note_infos, "__func__", None) is BaseAlgorithm._update_info_buffer
         and n_steps * env.observation_space.shape[0] <= MAX_NUMBERS
     )
@@ -57,7 +58,7 @@ class SingleEnvCollector(Collector):
         (env,), act, stored = simulator.env.unwrapped.envs, actor.act, buffer.observations  # type: ignore[attr-defined]
         raw_rewards, no_starts, first = rewards[0], np.zeros(1, bool), 0
         branches.steps.actions, branches.steps.rewards = actor.for_the_env, raw_rewards[:, None]
-        branches.begin()
+        branches.begin(self.engine)
         buffer.episode_starts[0] = simulator.episode_starts
         for row, observed in enumerate(raw):
             stored[row] = observations = simulator.observations
@@ -88,7 +89,7 @@ class SingleEnvCollector(Collector):
             buffer.rewards[first:row, 0], buffer.rewards[row] = rewards[int(bool(normalizer)), first:row], last_reward
             buffer.pos = first = row + 1
             buffer.full = first == len(raw)
-            branches.redirect(ended, infos, self.engine.values)
+            branches.redirect(ended, infos, self.engine)
             branches.steps.note_observations(first)
             buffer.episode_starts[first : first + 1] = simulator.episode_starts
         actor.end_rollout()

@@ -41,7 +41,7 @@ class TorchEngine:
         self.policy = policy
         self._is_maskable = is_maskable
 
-    def act(self, observations: Observations, masks: np.ndarray | None = None) -> Act:
+    def act(self, observations: Observations, masks: np.ndarray | None = None, memory: Any = None) -> Act:
         masking = {"action_masks": masks} if self._is_maskable else {}
         with th.no_grad():
             obs_tensor = obs_as_tensor(observations, self.policy.device)
@@ -54,18 +54,23 @@ class TorchEngine:
         return tensors | masking
 
     def store(
-        self, buffer: TreeRolloutBuffer, observations: Observations, act: Act, rewards: np.ndarray, starts: np.ndarray
+        self, buffer: Any, observations: Observations, act: Act, rewards: np.ndarray, starts: np.ndarray, memory: Any
     ) -> None:
-        tensors, masking = act.extras
-        buffer.add(observations, act.actions, rewards, starts, tensors["values"], tensors["log_probs"], **masking)
+        tensors, stored = act.extras
+        buffer.add(observations, act.actions, rewards, starts, tensors["values"], tensors["log_probs"], **stored)
 
-    def values(self, observations: Observations) -> np.ndarray:
-        with th.no_grad():
-            return self.policy.predict_values(obs_as_tensor(observations, self.policy.device)).cpu().numpy().ravel()
+    def values(self, observations: Observations, memory: Any = None) -> np.ndarray:
+        return self._values(obs_as_tensor(observations, self.policy.device), memory)
 
-    def terminal_value(self, observation: Observations) -> float:
+    def terminal_value(self, observation: Observations, memory: Any = None) -> float:
+        return self._values(self.policy.obs_to_tensor(observation)[0], memory).item()
+
+    def _values(self, observations: Any, memory: Any) -> np.ndarray:
         with th.no_grad():
-            return self.policy.predict_values(self.policy.obs_to_tensor(observation)[0]).item()
+            return self.policy.predict_values(observations).cpu().numpy().ravel()
+
+    def unroll(self, observations: Observations, memory: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.values(observations), memory
 
     def serves(self, policy: ActorCriticPolicy) -> bool:
         return policy is self.policy
@@ -80,7 +85,9 @@ class TorchEngine:
                 stopped_early = True
                 break
             if objective.imitation is not None:
-                loss = loss + self._imitation_loss(objective.imitation, objective.batch_size)
+                with _frozen(getattr(self.policy, "log_std", None)):
+                    log_probs = self._imitate(objective.imitation, objective.imitation.draw_rows(objective.batch_size))
+                loss = loss - objective.imitation.weight * log_probs.mean()
             self.policy.optimizer.zero_grad()
             loss.backward()
             th.nn.utils.clip_grad_norm_(self.policy.parameters(), objective.max_grad_norm)
@@ -88,27 +95,29 @@ class TorchEngine:
         policy_loss, value_loss, entropy_loss, approx_kl, clip_fraction = th.stack(figures).cpu().numpy().T
         return Epoch(policy_loss, value_loss, entropy_loss, approx_kl, clip_fraction, stopped_early)
 
-    def _evaluate(self, observations: Any, actions: th.Tensor, masks: Any) -> tuple[Any, ...]:
+    def _evaluate(self, observations: Any, actions: th.Tensor, masks: Any, *states: Any) -> tuple[Any, ...]:
         actions = actions.long().flatten() if isinstance(self.policy.action_space, spaces.Discrete) else actions
         if self.policy.device.type == "cpu" and is_stock(self.policy.features_extractor, NatureCNN):
             # The CPU's convolutions are faster in this layout. Another extractor might call `view` on their output.
             observations = observations.contiguous(memory_format=th.channels_last)
         return self.policy.evaluate_actions(
-            observations, actions, **{"action_masks": masks} if self._is_maskable else {}
+            observations, actions, *states, **{"action_masks": masks} if self._is_maskable else {}
         )
 
-    def _imitation_loss(self, imitation: Imitation, batch_size: int) -> th.Tensor:
-        rows, device = imitation.draw_rows(batch_size), self.policy.device
-        observations = obs_as_tensor(take(imitation.observations, rows), device)
+    def _imitate(self, imitation: Imitation, rows: np.ndarray) -> th.Tensor:
+        """The log-probabilities of some of its rows."""
+        observations = obs_as_tensor(take(imitation.observations, rows), self.policy.device)
         masks = None if imitation.action_masks is None else imitation.action_masks[rows]
-        with _frozen(getattr(self.policy, "log_std", None)):
-            _, log_probs, _ = self._evaluate(observations, th.as_tensor(imitation.actions[rows], device=device), masks)
-        return -imitation.weight * log_probs.mean()
+        return self._evaluate(observations, th.as_tensor(imitation.actions[rows], device=self.policy.device), masks)[1]
 
     def loss(self, batch: Any, objective: Objective) -> tuple[th.Tensor, th.Tensor]:
         """The loss of one minibatch, and its five figures in the order of ``Epoch``."""
         masks = batch.action_masks if self._is_maskable else None
-        values, log_probs, entropy = self._evaluate(batch.observations, batch.actions, masks)
+        return self._loss(batch, objective, *self._evaluate(batch.observations, batch.actions, masks))
+
+    def _loss(
+        self, batch: Any, objective: Objective, values: th.Tensor, log_probs: th.Tensor, entropy: th.Tensor | None
+    ) -> tuple[th.Tensor, th.Tensor]:
         # A user's buffer may make its own samples, which is allowed only when there is no search.
         weights = batch.weights if hasattr(batch, "weights") else th.ones_like(batch.advantages)
         advantages = batch.advantages

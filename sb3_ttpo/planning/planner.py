@@ -10,7 +10,6 @@ from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, unwrap_vec_normalize
 from tqdm.auto import tqdm
 
-from sb3_ttpo.arguments import refuse_recurrent
 from sb3_ttpo.compat import offers_masks
 from sb3_ttpo.observations import Observations, map_arrays
 from sb3_ttpo.planning.lookahead import Lookahead
@@ -133,7 +132,6 @@ def _check_fit(model: Any, env: VecEnv) -> None:
     policy = getattr(model, "policy", None)
     if not isinstance(policy, BasePolicy) or not hasattr(policy, "predict_values"):
         raise TypeError(f"A {type(model).__name__} has no critic of states. Pass a TTPO, PPO or MaskablePPO model.")
-    refuse_recurrent(type(policy))
     theirs, ours = policy.observation_space, env.observation_space
     sizes = [gym.spaces.flatdim(space) for space in (theirs, ours)]  # SB3 may have turned a picture's axes round.
     if sizes[0] != sizes[1] or policy.action_space != env.action_space:

@@ -43,6 +43,8 @@ class Task:
     """Whether they are also within their memory. Ask it once for an episode or a branch, not at each step."""
     memory_share: Callable[[], float]
     """How much of that memory is in use, from 0 to 1, in the env that uses most."""
+    is_recurrent: bool = False
+    """Whether the policy has a memory. See ``Restart.past`` and ``Examples.starts``."""
 
 
 class Step(NamedTuple):
@@ -77,6 +79,8 @@ class Restart:
         trained step of this rollout.
     :param same_luck: meet the random numbers that followed ``at``, rather than fresh ones. Set the strategy's
         ``repeats_luck`` too.
+    :param past: the ``Segment.inputs`` from the episode's start up to ``at``. A recurrent policy computes its memory
+        from them anew. Without them it takes the checkpoint's, which is stale if that is from an earlier rollout.
     """
 
     at: Checkpoint | NewEpisode
@@ -84,6 +88,7 @@ class Restart:
     act: Callable[[Observations, np.ndarray | None], Any] | None = None
     new_tree: bool = False
     same_luck: bool = False
+    past: Observations = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         if not isinstance(self.at, Checkpoint | NewEpisode):
@@ -156,6 +161,9 @@ class Examples(NamedTuple):
     action_masks: np.ndarray | None = None
     weight: float = 1.0
     """Of their mean negative log-probability in the loss."""
+    starts: np.ndarray | None = None
+    """For a recurrent policy, the rows are episodes from their first state on, and this flags each first state. A row
+    with the return ``-inf`` is only remembered."""
 
 
 @dataclass(frozen=True)

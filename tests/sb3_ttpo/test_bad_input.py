@@ -59,7 +59,7 @@ def test_a_length_penalty_that_the_search_ignores_is_pointed_out(algorithm):
 @pytest.mark.parametrize("algorithm", [TTPO, MaskableTTPO])
 @pytest.mark.parametrize("policy", ["MlpLstmPolicy", RecurrentActorCriticCnnPolicy])
 def test_recurrent_policies_are_refused(algorithm, policy):
-    with pytest.raises(ValueError, match=r"recurrent.*RecurrentPPO"):
+    with pytest.raises(ValueError, match=r"recurrent.*RecurrentTTPO"):
         algorithm(policy, "CartPole-v1")
 
 

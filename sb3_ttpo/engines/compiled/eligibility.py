@@ -12,7 +12,7 @@ from torch import nn
 
 from sb3_ttpo.compat import autocasts_on_cpu, has_hooks, is_stock
 from sb3_ttpo.engines.compiled.moments import OPTIMIZERS
-from sb3_ttpo.engines.compiled.network import ACTIVATIONS, DISTRIBUTIONS, trained_parameters
+from sb3_ttpo.engines.compiled.network import ACTIVATIONS, DISTRIBUTIONS, lstms_of, trained_parameters
 
 # Where torch on two threads caught up: parameters times minibatch size, and parameters alone. The limits ignore the
 # thread count, so that a script takes the same path on every machine.
@@ -25,9 +25,12 @@ _POLICIES = {
     "MultiInputActorCriticPolicy",
     "MaskableActorCriticPolicy",
     "MaskableMultiInputActorCriticPolicy",
+    "RecurrentActorCriticPolicy",
+    "RecurrentMultiInputActorCriticPolicy",
 }
-_BUFFERS = ("sb3_ttpo.buffers", "sb3_ttpo.maskable")
+_BUFFERS = ("sb3_ttpo.buffers", "sb3_ttpo.maskable", "sb3_ttpo.recurrent.buffers")
 _ACTIVATION_DEFAULTS = {"alpha": 1.0, "negative_slope": 0.01, "approximate": "none"}
+_LSTM_OPTIONS = ("batch_first", "dropout", "bidirectional", "proj_size")
 _OPTIMIZER_OPTIONS = ("amsgrad", "maximize", "capturable", "differentiable", "fused", "momentum", "centered")
 
 
@@ -83,7 +86,10 @@ def _custom_layers(policy: ActorCriticPolicy) -> str | None:
         return f"the action distribution ({type(distribution).__name__}) is customised"
     if not is_stock(policy.mlp_extractor, MlpExtractor):
         return f"the mlp_extractor ({type(policy.mlp_extractor).__name__}) is customised"
-    linears: list[Any] = [policy.action_net, policy.value_net]
+    for lstm in lstms_of(policy):
+        if not (is_stock(lstm, nn.LSTM) and lstm.bias) or any(getattr(lstm, name) for name in _LSTM_OPTIONS):
+            return f"the LSTM is customised: {lstm}"
+    linears: list[Any] = [policy.action_net, policy.value_net, *filter(None, [getattr(policy, "critic", None)])]
     for net in (policy.mlp_extractor.policy_net, policy.mlp_extractor.value_net):
         layers = list(net) if is_stock(net, nn.Sequential) else [net]
         if len(layers) % 2:
@@ -137,6 +143,7 @@ def _custom_optimizer(policy: ActorCriticPolicy) -> str | None:
 def _too_wide(model: Any) -> str | None:
     size = sum(parameter.numel() for parameter in model.policy.parameters())
     batch_size = min(model.batch_size or math.inf, model.n_steps * model.n_envs)
-    if size > WIDE_PARAMETERS or size * batch_size > WIDE_WORK:
+    # An LSTM takes a minibatch step by step, so torch gains nothing by a large one.
+    if size > WIDE_PARAMETERS or (size * batch_size > WIDE_WORK and not lstms_of(model.policy)):
         return f"the network is so wide that torch is faster ({size:,} parameters, minibatches of {batch_size})"
     return None

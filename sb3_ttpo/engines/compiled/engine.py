@@ -1,4 +1,4 @@
-"""The ``Engine`` that runs a standard MLP policy in compiled code."""
+"""The ``Engine`` that runs a standard MLP or LSTM policy in compiled code."""
 
 import math
 from collections.abc import Callable
@@ -13,7 +13,7 @@ from threadpoolctl import ThreadpoolController
 
 from sb3_ttpo.buffers import TreeRolloutBuffer
 from sb3_ttpo.compat import Fingerprint
-from sb3_ttpo.engines.base import Act, Epoch, Objective
+from sb3_ttpo.engines.base import Act, Epoch, Imitation, Objective, imitated_rows
 from sb3_ttpo.engines.compiled import layout
 from sb3_ttpo.engines.compiled.features import encoder_for
 from sb3_ttpo.engines.compiled.moments import Moments
@@ -21,6 +21,7 @@ from sb3_ttpo.engines.compiled.network import Network
 from sb3_ttpo.engines.compiled.noise import RolloutNoise, noise_source
 from sb3_ttpo.engines.compiled.one_env import OneEnvActor
 from sb3_ttpo.engines.compiled.predictor import Predictor
+from sb3_ttpo.engines.compiled.sequences import Sequences, join, pack
 from sb3_ttpo.observations import Observations, map_arrays
 from ttpo_core import whiten
 
@@ -89,7 +90,9 @@ class CompiledEngine:
     def serves(self, policy: ActorCriticPolicy) -> bool:
         return policy is self.policy and self._fingerprint.matches()
 
-    def _forward(self, features: np.ndarray, masks: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _forward(
+        self, features: np.ndarray, masks: np.ndarray, noise: np.ndarray, memory: Any, is_sequence: bool = False
+    ) -> tuple[np.ndarray, np.ndarray, Any]:
         rows, width = features.shape
         if width != self.policy.features_dim:  # Compiled code checks no bounds.
             raise ValueError(f"An observation has {width} features, and the policy takes {self.policy.features_dim}.")
@@ -97,20 +100,28 @@ class CompiledEngine:
         actions, out = np.empty((rows, self._action_size), np.float32), np.empty((3, rows), np.float32)
         if self._act_kernel is None:
             self._act_kernel = kernels("acting").act
+        if memory is not None:
+            previous = np.arange(rows) - 1 if is_sequence else -1 - np.arange(rows)
+            before, memory = memory.reshape(len(memory), -1), np.empty_like(memory)
+            after = memory.reshape(before.shape)
+            kernels("lstm").remember(parameters, self._network.cells, work, features, previous, before, after)
+            if self.policy.lstm_critic is None:
+                memory[:, 1] = memory[:, 0]
         self._act_kernel(parameters, layers, head, work, features, masks, noise, actions, out)
-        return actions, out
+        return actions, out, memory
 
     def _masks(self, masks: Any, rows: int) -> np.ndarray:
         return _NO_MASKS if masks is None else np.array(masks, bool, order="C").reshape(rows, self._logits)
 
-    def act(self, observations: Observations, masks: np.ndarray | None = None) -> Act:
+    def act(self, observations: Observations, masks: np.ndarray | None = None, memory: Any = None) -> Act:
         features = self._encode(observations)
         if (draw := self._noises.get(rows := len(features))) is None:
             draw = self._noises[rows] = noise_source(self.policy.action_dist, self._network.model.head, rows)
-        actions, out = self._forward(features, _NO_MASKS if masks is None else self._masks(masks, rows), draw())
+        allowed = _NO_MASKS if masks is None else self._masks(masks, rows)
+        actions, out, after = self._forward(features, allowed, draw(), memory)
         if self._is_categorical:
             actions = actions.astype(np.int64)
-        return Act(actions.reshape(self._action_shape), out[2], (actions, out[0], masks))
+        return Act(actions.reshape(self._action_shape), out[2], (actions, out[0], masks), after)
 
     def actor_for_one_env(self, steps: int) -> OneEnvActor:
         """The same as `act` and `store` for a whole rollout, at a fraction of their overhead."""
@@ -126,8 +137,12 @@ class CompiledEngine:
             **({"action_masks": act.extras[2]} if self._is_maskable else {}),
         }
 
-    def store(self, buffer: Any, observations: Observations, act: Act, rewards: np.ndarray, starts: np.ndarray) -> None:
+    def store(
+        self, buffer: Any, observations: Observations, act: Act, rewards: np.ndarray, starts: np.ndarray, memory: Any
+    ) -> None:
         row = buffer.pos
+        if memory is not None:
+            buffer.memories[:, row] = memory
         if type(observations) is np.ndarray:
             buffer.observations[row] = observations if observations.ndim > 1 else observations[:, None]
         else:
@@ -142,22 +157,24 @@ class CompiledEngine:
         buffer.pos = row + 1
         buffer.full = row + 1 == buffer.buffer_size
 
-    def values(self, observations: Observations) -> np.ndarray:
-        return self._forward(self._encode(observations), _NO_MASKS, _NO_NOISE)[1][2]
+    def values(self, observations: Observations, memory: Any = None) -> np.ndarray:
+        return self._forward(self._encode(observations), _NO_MASKS, _NO_NOISE, memory)[1][2]
 
-    def terminal_value(self, observation: Observations) -> float:
-        return self.values(map_arrays(th.Tensor.numpy, self.policy.obs_to_tensor(observation)[0])).item()
+    def terminal_value(self, observation: Observations, memory: Any = None) -> float:
+        return self.values(map_arrays(th.Tensor.numpy, self.policy.obs_to_tensor(observation)[0]), memory).item()
+
+    def unroll(self, observations: Observations, memory: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        _, out, after = self._forward(self._encode(observations), _NO_MASKS, _NO_NOISE, memory, is_sequence=True)
+        return out[2], after
 
     def train_epoch(self, buffer: TreeRolloutBuffer, objective: Objective) -> Epoch:
         buffer.flatten()
         order = buffer.shuffled_rows()
         size, imitation = min(objective.batch_size, len(order)), objective.imitation
         names = ("values", "log_probs", "advantages", "returns", "weights")
-        columns = np.stack([np.ravel(getattr(buffer, name)) for name in names], axis=1, dtype=np.float32).take(order, 0)
-        if objective.normalize_advantage:
-            _whiten_minibatches(columns[:, 2], columns[:, 4], size)
+        columns = np.stack([np.ravel(getattr(buffer, name)) for name in names], axis=1, dtype=np.float32)
         figures, loss = np.zeros((-(-len(order) // size), 5), np.float32), _loss_of(objective, size)
-        model = self._network.with_room_for(size + max(1, objective.batch_size // 2) * (imitation is not None))
+        model = self._network.with_room_for(size + imitated_rows(objective.batch_size) * (imitation is not None))
         optimizer, at_once = (
             self._moments.take_over(self.policy.optimizer),
             _FEATURES_AT_ONCE // self.policy.features_dim,
@@ -168,14 +185,17 @@ class CompiledEngine:
             with _blas().limit(limits=1):
                 for first in range(0, len(figures), batches):
                     part, own_figures = slice(first * size, (first + batches) * size), figures[first : first + batches]
-                    data = self._rows(buffer.observations, buffer.actions, masks, order[part])
+                    rows, drawn, sequences = self._draw(buffer, order[part], size, imitation, objective.batch_size)
+                    data = self._rows(buffer.observations, buffer.actions, masks, rows)
                     examples = Rows(*(array[:0] for array in data))
                     if imitation is not None:
-                        drawn = np.concatenate([imitation.draw_rows(objective.batch_size) for _ in own_figures])
                         examples = self._rows(imitation.observations, imitation.actions, imitation.action_masks, drawn)
+                    own_columns = columns.take(rows, 0)
+                    if objective.normalize_advantage:
+                        _whiten_minibatches(own_columns[:, 2], own_columns[:, 4], size)
                     stepping = optimizer._replace(steps=optimizer.steps + taken)
                     steps, norm = kernels("training").train(
-                        model, stepping, loss, data, examples, columns[part], own_figures
+                        model, stepping, loss, data, examples, sequences, own_columns, own_figures
                     )
                     taken += steps
                     if steps < len(own_figures):
@@ -188,6 +208,21 @@ class CompiledEngine:
                 "observations and rewards with VecNormalize."
             )
         return Epoch._make([*figures[: taken + 1].T, taken < len(figures)])
+
+    def _draw(
+        self, buffer: Any, rows: np.ndarray, size: int, imitation: Imitation | None, batch_size: int
+    ) -> tuple[np.ndarray, Any, Sequences | None]:
+        """The rows of some minibatches in the kernel's order, those that they imitate, and how they form sequences."""
+        draws = [imitation.draw_rows(batch_size) for _ in range(0, len(rows), size)] if imitation else []
+        drawn = np.concatenate(draws) if draws else None
+        if buffer.memories is None:
+            return rows, drawn, None
+        is_first, memories = buffer.sequences(rows, size)
+        data, examples, is_imitated = pack(rows, is_first, memories, size), None, np.zeros(0)
+        if imitation is not None and imitation.episodes is not None and drawn is not None:
+            examples = pack(drawn, *imitation.episodes.sequences(drawn, len(draws[0])), len(draws[0]))
+            drawn, is_imitated = examples.rows, imitation.episodes.is_imitated[examples.rows]
+        return data.rows, drawn, join(self._network.cells, data, size, examples, is_imitated)
 
     def _rows(self, observations: Observations, actions: np.ndarray, masks: Any, rows: np.ndarray) -> Rows:
         features = self._encode(map_arrays(lambda array: array.take(rows, axis=0), observations))

@@ -6,6 +6,10 @@ WEIGHT, BIAS, INPUTS, OUTPUTS, SOURCE, TARGET, ACTIVATION = range(7)
 # of one. The features lie at 0.
 IDENTITY, TANH, RELU, LEAKY_RELU, ELU, SILU, GELU = range(7)
 
+# `cells` has a row for each layer of an LSTM. It begins as a Linear's, from the inputs to the four gates. Then come the
+# places of the weight and bias of the hidden state, of the two states in a plane, and of the two in an env's memory.
+OWN_WEIGHT, OWN_BIAS, HIDDEN, CELL, KEPT_HIDDEN, KEPT_CELL = range(6, 12)
+
 # The planes of `work`: what a layer gives before and after its activation, and the loss's derivative by that.
 BEFORE, AFTER, SLOPE = range(3)
 

@@ -1,5 +1,6 @@
 """A policy as the kernels see it. Its torch parameters become views of one vector, so there is only one model."""
 
+from itertools import accumulate, zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,13 +41,23 @@ class Model(NamedTuple):
 
 
 def _towers(policy: Any) -> list[list[Any]]:
-    """The actor's modules and the critic's. Each Linear but the last has its activation after it."""
-    return [[*policy.mlp_extractor.policy_net, policy.action_net], [*policy.mlp_extractor.value_net, policy.value_net]]
+    """The actor's modules and the critic's. Each Linear but the last has its activation, or None, after it."""
+    in_place_of_lstm = [policy.critic, None] if getattr(policy, "critic", None) else []
+    return [
+        [*policy.mlp_extractor.policy_net, policy.action_net],
+        [*in_place_of_lstm, *policy.mlp_extractor.value_net, policy.value_net],
+    ]
+
+
+def lstms_of(policy: Any) -> list[Any]:
+    """The actor's and the critic's, as far as it has them."""
+    return [lstm for name in ("lstm_actor", "lstm_critic") if (lstm := getattr(policy, name, None)) is not None]
 
 
 def trained_parameters(policy: Any) -> list[Any]:
     """The parameters that the fast path knows how to train, in the order of its vector."""
-    parameters = [each for tower in _towers(policy) for linear in tower[::2] for each in (linear.weight, linear.bias)]
+    parameters = [each for lstm in lstms_of(policy) for layer in lstm.all_weights for each in layer]
+    parameters += [each for tower in _towers(policy) for linear in tower[::2] for each in (linear.weight, linear.bias)]
     return [*parameters, policy.log_std] if hasattr(policy, "log_std") else parameters
 
 
@@ -71,17 +82,38 @@ class Network:
         for parameter, view in zip(self.torch_parameters, views_of(parameters, self.torch_parameters), strict=True):
             parameter.data = view.copy_(parameter.detach())
 
-        layers, place, self._width, self._rows = [], 0, policy.features_dim, 0
-        for tower in _towers(policy):
-            source = 0
-            for linear, activation in zip(tower[::2], [*tower[1::2], None], strict=True):
-                (outputs, inputs), bias = linear.weight.shape, place + linear.weight.numel()
+        sizes = [each.numel() for each in self.torch_parameters]
+        self._places = dict(zip(self.torch_parameters, accumulate(sizes, initial=0), strict=False))
+        self._width, self._rows = policy.features_dim, 0
+        lstms = [self._describe_lstm(lstm, number) for number, lstm in enumerate(lstms_of(policy))]
+        self.cells = np.array([cell for lstm in lstms for cell in lstm], np.int64)
+        sources = [lstm[-1][layout.HIDDEN] for lstm in lstms] * (1 + getattr(policy, "shared_lstm", False))
+        layers = []
+        for tower, source in zip_longest(_towers(policy), sources, fillvalue=0):
+            for linear, activation in zip(tower[::2], [*tower[1::2], None], strict=True):  # type: ignore[index]
                 kind = layout.IDENTITY if activation is None else ACTIVATIONS[type(activation)]
-                target = -(-self._width // 16) * 16
-                layers.append((place, bias, inputs, outputs, source, target, kind))
-                place, source, self._width = bias + outputs, target, target + outputs
-        head = np.array(_describe_head(policy, log_std_place=place), np.int64)
+                layers.append([*self._describe_linear(linear.weight, linear.bias, source), kind])
+                source = layers[-1][layout.TARGET]
+        head = np.array(_describe_head(policy, self._places.get(getattr(policy, "log_std", None), 0)), np.int64)
         self.model = Model(parameters, gradient, np.array(layers, np.int64), head, np.zeros((3, 0), np.float32))
+
+    def _reserve(self, size: int) -> int:
+        """A place in the planes."""
+        place = -(-self._width // 16) * 16
+        self._width = place + size
+        return place
+
+    def _describe_linear(self, weight: Any, bias: Any, source: int) -> list[int]:
+        outputs, inputs = weight.shape
+        return [self._places[weight], self._places[bias], inputs, outputs, source, self._reserve(outputs)]
+
+    def _describe_lstm(self, lstm: Any, number: int) -> list[list[int]]:
+        cells, size, depth = list[list[int]](), lstm.hidden_size, lstm.num_layers
+        for level, (weight, own_weight, bias, own_bias) in enumerate(lstm.all_weights):
+            gates = self._describe_linear(weight, bias, cells[-1][layout.HIDDEN] if cells else 0)
+            own = self._places[own_weight], self._places[own_bias], self._reserve(size), self._reserve(size)
+            cells.append([*gates, *own, *(((2 * number + state) * depth + level) * size for state in (0, 1))])
+        return cells
 
     def with_room_for(self, rows: int) -> Model:
         if rows > self._rows:

@@ -174,10 +174,16 @@ class Paths:
             if self.can_hold:  # The critic learns shaped rewards there, so its values can't rule a step out.
                 returns[:] = np.inf
                 rows = rows[(rows >= path.goal - 2 * HOLD) & (rows < path.goal + HOLD // 4)]
+            if task.is_recurrent and len(rows):  # It must see the steps between them too.
+                returns[np.setdiff1d(np.arange(len(path)), rows)] = -np.inf
+                rows = np.arange(rows[-1] + 1)
             pieces.append(path.steps._replace(rewards=returns).at(rows))
             if (count := count + len(rows)) >= min(RECENT_STEPS, 2 * task.n_steps * task.n_envs):
                 break
-        return Examples(*Steps.joined(pieces), weight=weight / (1 + self.can_hold)) if count else None
+        if not count:
+            return None
+        starts = np.concatenate([np.arange(len(each.rewards)) == 0 for each in pieces]) if task.is_recurrent else None
+        return Examples(*Steps.joined(pieces), weight / (1 + self.can_hold), starts)
 
     def goal_states(self) -> np.ndarray:
         """The features of states in which the best paths hold the reward."""

@@ -193,7 +193,9 @@ class Explore(Strategy):
         if (run := self._branches.get(env) or self._next_run(env)) is None:
             return None
         self._branches[env] = run
-        return Restart(run.tip.checkpoint or NewEpisode(run.tip.seed), run.steps_left, run.act, new_tree=True)
+        past = run.tip.way_here().inputs if self._task.is_recurrent and run.act is None and run.tip.depth else None
+        at = run.tip.checkpoint or NewEpisode(run.tip.seed)
+        return Restart(at, run.steps_left, run.act, new_tree=True, past=past)
 
     def _next_run(self, env: int) -> Run | None:
         if self._unplayed:

@@ -79,6 +79,7 @@ def backward(parameters: np.ndarray, gradient: np.ndarray, layers: np.ndarray, w
         for row in range(rows):
             for unit in range(slopes.shape[1]):
                 bias_gradient[unit] += slopes[row, unit]
-        if layer[SOURCE]:  # The features need no derivative.
+        # The features need no derivative. At an LSTM that both share, the actor's replaces the critic's, as it should.
+        if layer[SOURCE]:
             weight = matrix(parameters, layer[WEIGHT], layer[OUTPUTS], layer[INPUTS])
             np.dot(slopes, weight, inputs_of(layer, work[SLOPE], rows))

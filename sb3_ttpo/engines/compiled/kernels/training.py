@@ -8,6 +8,7 @@ import numpy as np
 from sb3_ttpo.engines.compiled.kernels.activations import ONE, TWO, ZERO, F
 from sb3_ttpo.engines.compiled.kernels.distributions import apply_masks, evaluate, write_spread_gradient
 from sb3_ttpo.engines.compiled.kernels.jit import entry, kernel
+from sb3_ttpo.engines.compiled.kernels.lstm import backward_in_time, forward_in_time
 from sb3_ttpo.engines.compiled.kernels.network import backward, forward, matrix, outputs_of
 from sb3_ttpo.engines.compiled.kernels.optimizers import norm_of, take_step
 from sb3_ttpo.engines.compiled.layout import (
@@ -69,11 +70,19 @@ def _differentiate_loss(
 
 @entry
 def train(
-    model: Any, optimizer: Any, loss: Any, data: Any, examples: Any, columns: np.ndarray, figures: np.ndarray
+    model: Any,
+    optimizer: Any,
+    loss: Any,
+    data: Any,
+    examples: Any,
+    sequences: Any,
+    columns: np.ndarray,
+    figures: np.ndarray,
 ) -> Any:
-    """Take a step on each minibatch of some shuffled rows. The first five arguments are the engine's named tuples.
+    """Take a step on each minibatch of some shuffled rows. The first six arguments are the engine's named tuples.
 
     :param examples: for each minibatch in turn, the rows that it imitates
+    :param sequences: None without an LSTM, whose code is then not compiled
     :param columns: for each row: the old value, old log-probability, advantage, return and weight
     :param figures: zeros, with a row for each minibatch
     :return: the number of steps taken, and the last gradient's norm. It stops early at too high a KL or such a norm.
@@ -92,6 +101,8 @@ def train(
         _copy_rows(examples.features, batch * extra, extra, features, count)
         _copy_rows(examples.actions, batch * extra, extra, actions, count)
 
+        if sequences is not None:
+            forward_in_time(parameters, sequences.cells, work, sequences.previous[batch][:rows], sequences.memories)
         forward(parameters, layers, work, rows)
         outputs, masks = outputs_of(layer, work[AFTER], rows), data.masks[start : start + count]
         apply_masks(masks, outputs)
@@ -104,6 +115,8 @@ def train(
 
         for row in range(count, rows):
             out[0, row], out[1, row], work[SLOPE, at + row] = -loss.imitation / extra, 0, 0
+            if sequences is not None:
+                out[0, row] *= sequences.is_imitated[batch * extra + row - count]
         for row in range(count if head[IS_SQUASHED] else 0):  # There the entropy is minus the log-probability.
             out[0, row], out[1, row] = out[0, row] - out[1, row], 0
         if head[KIND] < CATEGORICAL:
@@ -116,6 +129,8 @@ def train(
                 slope = out[0, row] * slopes[row, unit] + by_entropy * entropy_slopes[row, unit]
                 slopes[row, unit] = slope if is_allowed else ZERO
         backward(parameters, gradient, layers, work, rows)
+        if sequences is not None:
+            backward_in_time(parameters, gradient, sequences.cells, work, sequences.previous[batch][:rows])
 
         norm = norm_of(gradient)
         if not math.isfinite(norm):
