@@ -11,7 +11,12 @@ from stable_baselines3.common.evaluation import evaluate_policy
 from sb3_ttpo.recurrent import RecurrentTTPO
 
 NORTH, SOUTH, EAST, WEST = range(4)
-SETTINGS: dict[str, Any] = {"n_steps": 64, "batch_size": 256, "learning_rate": 1e-3, "ent_coef": 0.01}
+SETTINGS: dict[str, Any] = {
+    "n_steps": 64,
+    "batch_size": 256,
+    "learning_rate": lambda left: 1e-3 * left,
+    "ent_coef": 0.01,
+}
 
 
 class TMaze(gym.Env):
@@ -39,13 +44,21 @@ class TMaze(gym.Env):
         return observation, float(has_turned and action == self.cue), has_turned, self.time == self.length + 10, {}
 
 
+def open_forget_gates(model: Any) -> Any:
+    """Torch starts them half shut, and then hardly any gradient gets back through 20 steps."""
+    for lstm in (model.policy.lstm_actor, model.policy.lstm_critic):
+        lstm.bias_hh_l0.data[lstm.hidden_size : 2 * lstm.hidden_size] += 3
+    return model
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--steps", type=int, default=300_000)
     steps, sizes = parser.parse_args().steps, {"lstm_hidden_size": 64}
     for search in ("off", "auto"):
         env = make_vec_env(TMaze, 8, seed=0)
-        model = RecurrentTTPO("MlpLstmPolicy", env, policy_kwargs=sizes, search=search, seed=0, **SETTINGS).learn(steps)
+        model = RecurrentTTPO("MlpLstmPolicy", env, policy_kwargs=sizes, search=search, seed=0, **SETTINGS)
+        open_forget_gates(model).learn(steps)
         success, _ = evaluate_policy(model, make_vec_env(TMaze, 10, seed=100), 100, deterministic=False)
         print(f"Right turns with search={search!r}: {success:.0%}")
 
