@@ -60,3 +60,39 @@ class Servers(gym.Env):
 
     def _observe(self) -> np.ndarray:
         return np.log1p([*self.backlogs, self.size]).astype(np.float32)
+
+
+class ConnectFour(gym.Env):
+    """Against a player who wins or blocks where one move does that, and otherwise plays at random."""
+
+    observation_space = gym.spaces.Box(-1, 1, (42,))
+    action_space = gym.spaces.Discrete(7)
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
+        super().reset(seed=seed)
+        self.mine = self.theirs = 0  # A column takes 7 bits, of which the top one stays empty.
+        return self._observe(), {}
+
+    def action_masks(self) -> np.ndarray:
+        return np.array([not (self.mine | self.theirs) >> (7 * column + 5) & 1 for column in range(7)])
+
+    def _drop(self, column: int) -> int:
+        return ((self.mine | self.theirs) + (1 << 7 * column)) & (63 << 7 * column)
+
+    @staticmethod
+    def _has_four(stones: int) -> bool:
+        return any(stones & stones >> step & stones >> 2 * step & stones >> 3 * step for step in (1, 6, 7, 8))
+
+    def step(self, column: Any) -> Any:
+        self.mine |= self._drop(int(column))
+        if self._has_four(self.mine):
+            return self._observe(), 1.0, True, False, {}
+        moves = [move for column in range(7) if (move := self._drop(column))]
+        urgent = [move for stones in (self.theirs, self.mine) for move in moves if self._has_four(stones | move)]
+        self.theirs |= urgent[0] if urgent else moves[self.np_random.integers(len(moves))]
+        has_lost = self._has_four(self.theirs)
+        return self._observe(), -float(has_lost), has_lost or not self.action_masks().any(), False, {}
+
+    def _observe(self) -> np.ndarray:
+        mine, theirs = (stones >> np.arange(49).reshape(7, 7)[:, :6].ravel() & 1 for stones in (self.mine, self.theirs))
+        return (mine - theirs).astype(np.float32)

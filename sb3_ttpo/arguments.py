@@ -48,13 +48,15 @@ def check_arguments(model: Any) -> None:
         )
 
 
-def check_recurrence(policy: object, is_expected: bool) -> None:
+def is_recurrent(policy: object) -> bool:
     """:param policy: a policy's name or class"""
     names = [cls.__name__ for cls in policy.__mro__] if isinstance(policy, type) else [str(policy)]
-    is_recurrent = any(name == "RecurrentActorCriticPolicy" or name.endswith("LstmPolicy") for name in names)
-    if is_recurrent and not is_expected:
-        raise ValueError(
-            f"policy={names[0]!r} is recurrent. Use RecurrentTTPO from sb3_ttpo.recurrent, which replaces RecurrentPPO."
-        )
-    if is_expected and not is_recurrent:
-        raise ValueError(f"policy={names[0]!r} is not recurrent. Use TTPO, or a policy such as 'MlpLstmPolicy'.")
+    return any(name == "RecurrentActorCriticPolicy" or name.endswith("LstmPolicy") for name in names)
+
+
+def check_recurrence(policy: object, is_expected: bool) -> None:
+    name = getattr(policy, "__name__", policy)
+    if is_recurrent(policy) and not is_expected:
+        raise ValueError(f"policy={name!r} is recurrent. Use RecurrentTTPO from sb3_ttpo.recurrent, for RecurrentPPO.")
+    if is_expected and not is_recurrent(policy):
+        raise ValueError(f"policy={name!r} is not recurrent. Use TTPO, or a policy such as 'MlpLstmPolicy'.")

@@ -1,19 +1,19 @@
 """One decision: try each candidate action in a few futures, and overrule the policy if another is clearly better."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from sb3_ttpo.observations import Observations, map_arrays, take
-from sb3_ttpo.planning.policy import Candidates, PlanningPolicy
-from sb3_ttpo.sim.trial import Outcome, States, Trial
+from sb3_ttpo.planning.policy import PlanningPolicy
+from sb3_ttpo.sim.replay import fingerprint
+from sb3_ttpo.sim.trial import States, Trial
 
 NOISY_DEPTH = 4
 MIN_FUTURES = 2  # Evidence against luck takes at least two.
-# Shorter tries lean on the critic, whose errors no number of futures averages out. There the policy's own preference
-# counts too: each unit of log-odds weighs this share of the critic's usual surprise in one step.
-TRUST_IN_THE_POLICY = 0.3
+# What the critic makes of the difference between two unfinished tries may be wrong by this factor, either way.
+CRITIC_ERROR = 2.0
 
 
 @dataclass(eq=False)
@@ -24,95 +24,138 @@ class _Try:
     state: States | None
     """None while the envs are in it."""
     actions: np.ndarray
+    memory: Any
+    lengths: np.ndarray
     is_live: np.ndarray
-    total: np.ndarray
-    estimates: list[np.ndarray]
-    """After each step, the discounted rewards so far plus the critic's value."""
+    has_ended: np.ndarray
+    """Other than by the time limit."""
+    values: np.ndarray
+    """The critic's, of the state in which it stopped."""
+    rewards: list[np.ndarray] = field(default_factory=list)
+    sights: list[int] = field(default_factory=list)
+    """A checksum of what each step showed."""
+    replies: list[np.ndarray] = field(default_factory=list)
+    """The policy's action after each step."""
 
 
 class Lookahead:
-    """:param evidence: by how many of its standard errors a candidate must beat the policy's action"""
+    """Where the env is deterministic, it keeps the try that it chose, which the next decision need only extend.
 
-    def __init__(self, trial: Trial, policy: PlanningPolicy, gamma: float, is_noisy: bool, evidence: float):
-        self._trial, self._policy, self._gamma = trial, policy, gamma
-        self._is_noisy, self._evidence = is_noisy, evidence
+    :param resamples: whether each try begins by drawing anew what is hidden
+    """
 
-    def choose(self, offered: Candidates, budget: int, depth: int | None, rng: np.random.Generator) -> np.ndarray:
-        """Returns an action for each env."""
-        fewest = MIN_FUTURES if self._is_noisy else 1
-        candidates, log_odds = (each[: budget // fewest] for each in offered)
-        if len(candidates) < 2:
+    def __init__(self, policy: PlanningPolicy, gamma: float, is_noisy: bool, resamples: bool, rng: np.random.Generator):
+        self._policy, self._gamma, self._rng = policy, gamma, rng
+        self._is_noisy, self._resamples = is_noisy or resamples, resamples
+        self.kept: _Try | None = None
+
+    def choose(
+        self,
+        trial: Trial,
+        observations: Observations,
+        candidates: np.ndarray,
+        memory: Any,
+        budget: int,
+        depth: int | None,
+        evidence: float,
+    ) -> np.ndarray:
+        """Returns an action for each env.
+
+        :param memory: the policy's, after these observations
+        :param evidence: by how many times its doubt a candidate must beat the policy's action
+        """
+        fewest, n_envs, sight = MIN_FUTURES if self._is_noisy else 1, trial.n_envs, fingerprint(observations)
+        candidates, kept = candidates[: budget // fewest], self._take_kept(sight, candidates[0])
+        if (count := len(candidates)) < 2:
             return candidates[0]
-        each = budget // len(candidates)
+        known = 0 if kept is None else len(kept.rewards)
+        each = min((budget + known) // count, budget // (count - 1))
         depth = min(depth or (NOISY_DEPTH if self._is_noisy else each), each // fewest)
-        futures, n_envs = each // depth if self._is_noisy else 1, self._trial.n_envs
-        self._seeds = rng.integers(2**31, size=(futures, depth)).tolist()
-        self._trial.spare_episodes()
-        self._trial.reseed(int(rng.integers(2**31)), everything=True)
-        root = self._trial.save()
+        if known > depth:
+            return self.choose(trial, observations, candidates, memory, budget, depth, evidence)
+        futures = each // depth if self._is_noisy else 1
+
+        self._seeds = self._rng.integers(2**31, size=(futures, depth)).tolist()
+        trial.spare_episodes()
+        trial.reseed(int(self._rng.integers(2**31)), everything=True)
+        root, zeros = trial.save(), np.zeros(n_envs)
         tries = [
-            _Try(future, root, actions, np.ones(n_envs, bool), np.zeros(n_envs), [])
+            _Try(future, root, actions, memory, zeros, zeros == 0, zeros > 0, zeros)
             for actions in candidates
             for future in range(futures)
         ]
+        tries[0] = kept or tries[0]
         # Side by side, all tries share each call of the policy. But that takes a restore at every step.
-        for group in [[each] for each in tries] if self._trial.restores_by_replay else [tries]:
-            self._play(group, depth)
-        estimates = np.array([each.estimates for each in tries]).reshape(len(candidates), futures, depth, n_envs)
-        is_exact = ~np.array([each.is_live for each in tries]).reshape(len(candidates), futures, n_envs).any(axis=1)
-        return candidates[self._best(estimates, is_exact, log_odds), np.arange(n_envs)]
+        for group in [[each] for each in tries] if trial.restores_by_replay else [tries]:
+            for step in range(depth):
+                if due := [each for each in group if len(each.rewards) == step and each.is_live.any()]:
+                    self._advance(trial, due, step, is_last=step == depth - 1, is_alone=len(group) == 1)
 
-    def _play(self, tries: list[_Try], depth: int) -> None:
-        for step in range(depth):
-            if live := [each for each in tries if each.is_live.any()]:
-                self._advance(live, step, is_last=step == depth - 1)
-            for each in tries:
-                each.estimates += each.estimates[-1:] * (step + 1 - len(each.estimates))
+        best = self._best(tries, count, evidence)
+        if not self._is_noisy and (best == best[0]).all() and tries[best[0]].sights[0] != sight:
+            self.kept = tries[best[0]]
+        return candidates[best, np.arange(n_envs)]
 
-    def _advance(self, tries: list[_Try], step: int, is_last: bool) -> None:
-        trial, n_envs = self._trial, self._trial.n_envs
-        outcomes: list[Outcome] = []
-        masks: list[Any] = []
+    def _take_kept(self, sight: int, own: np.ndarray) -> _Try | None:
+        """The rest of the last decision's try, if the envs and the policy have gone its way."""
+        kept, self.kept = self.kept, None
+        if kept is None or kept.lengths.min() < 2 or kept.sights.pop(0) != sight:
+            return None
+        del kept.rewards[0]
+        kept.lengths = kept.lengths - 1
+        return kept if np.allclose(kept.replies.pop(0), own, atol=1e-5) else None
+
+    def _advance(self, trial: Trial, tries: list[_Try], step: int, is_last: bool, is_alone: bool) -> None:
+        goes_on, n_envs, outcomes, masks = not (is_last and self._is_noisy), trial.n_envs, [], list[Any]()
         for each in tries:
             if each.state is not None:
                 trial.restore(each.state)
             # Seeding at each step keeps the candidates' luck alike, even if one draws more numbers than another.
-            trial.reseed(self._seeds[each.future][step])
+            trial.reseed(seed := self._seeds[each.future][step])
+            if self._resamples and not step:
+                trial.resample_hidden(seed)
             outcomes.append(trial.step(each.actions))
-            masks.append(None if is_last else trial.action_masks())
-            each.state = None if is_last or len(tries) == 1 else trial.save()
-        observations: Observations = map_arrays(lambda *a: np.concatenate(a), *(o.observations for o in outcomes))
-        values = self._policy.values(observations).reshape(len(tries), n_envs)
-        for each, outcome, value in zip(tries, outcomes, values, strict=True):
-            each.total = each.total + each.is_live * self._gamma**step * outcome.rewards
-            estimate = each.total + self._gamma ** (step + 1) * value * (~outcome.is_over | outcome.is_cut_off)
-            each.estimates.append(np.where(each.is_live, estimate, each.estimates[-1] if step else 0))
-            each.is_live = each.is_live & ~outcome.is_over
-        if not is_last:
-            # Without luck to average over, the policy's best guess is the most telling way to go on.
-            all_masks = None if masks[0] is None else np.concatenate(masks)
-            if self._is_noisy:
-                futures = np.add.outer([each.future * n_envs for each in tries], np.arange(n_envs)).ravel()
-                actions = self._policy.actions_with_common_noise(observations, all_masks, futures)
-            else:
-                actions = self._policy.actions(observations, all_masks, deterministic=True)
-            for number, each in enumerate(tries):
-                each.actions = take(actions, slice(number * n_envs, (number + 1) * n_envs))
+            masks.append(trial.action_masks() if goes_on else None)
+            each.state = trial.save() if goes_on and (is_last or not is_alone) else None
 
-    def _best(self, estimates: np.ndarray, is_exact: Any, log_odds: np.ndarray) -> np.ndarray:
-        """For each env, the candidate whose gain over the first is largest once its doubt is taken off.
+        seen = map_arrays(lambda *arrays: np.concatenate(arrays), *(outcome.observations for outcome in outcomes))
+        memory = None if tries[0].memory is None else np.concatenate([each.memory for each in tries])
+        needs_values = is_last or any(outcome.is_cut_off.any() for outcome in outcomes)
+        values = self._policy.values(seen, memory) if needs_values else np.zeros(len(tries) * n_envs)
+        if goes_on:  # Without luck to average over, the policy's best guess is the most telling way to go on.
+            futures = np.add.outer([each.future * n_envs for each in tries], np.arange(n_envs)).ravel()
+            allowed = None if masks[0] is None else np.concatenate(masks)
+            actions = self._policy.actions(seen, allowed, memory, not self._is_noisy, futures)
+            memory = self._policy.remember(seen, memory)
+        for number, (each, outcome) in enumerate(zip(tries, outcomes, strict=True)):
+            rows = slice(number * n_envs, (number + 1) * n_envs)
+            each.rewards.append(np.where(each.is_live, outcome.rewards, 0))
+            each.values = np.where(each.is_live, values[rows], each.values)
+            each.has_ended = each.has_ended | (each.is_live & outcome.is_over & ~outcome.is_cut_off)
+            each.lengths, each.is_live = each.lengths + each.is_live, each.is_live & ~outcome.is_over
+            if goes_on:
+                each.actions, each.memory = take(actions, rows), None if memory is None else memory[rows]
+                each.sights.append(fingerprint(outcome.observations))
+                each.replies.append(each.actions)
 
-        :param estimates: ``[candidates, futures, depth, envs]``
-        :param is_exact: ``[candidates, envs]``, whether all its tries reached the end of the episode
-        """
-        gains = estimates - estimates[0]
-        futures, depth = gains.shape[1:3]
-        of_noise = gains[:, :, -1].var(axis=1, ddof=1) / futures if futures > 1 else 0.0
-        # A right critic would give the same gain wherever the tries were cut off. How far it does not shows its error.
-        needs_critic = ~(is_exact & is_exact[0])
-        of_critic = gains.mean(axis=1)[:, depth // 2 :].var(axis=1) * needs_critic
-        doubt = np.sqrt(of_noise + of_critic)
-        if depth < NOISY_DEPTH:
-            surprises = np.diff(estimates, axis=2) if depth > 1 else estimates - estimates.mean(axis=(0, 1))
-            doubt += TRUST_IN_THE_POLICY * log_odds * np.sqrt(np.square(surprises).mean(axis=(0, 1, 2))) * needs_critic
-        return (gains[:, :, -1].mean(axis=1) - self._evidence * doubt).argmax(axis=0)
+    def _best(self, tries: list[_Try], count: int, evidence: float) -> np.ndarray:
+        """For each env, the candidate whose gain over the first is largest once its doubts are taken off."""
+
+        def table(rows: list[Any]) -> np.ndarray:
+            return np.reshape(rows, (count, len(tries) // count, -1))  # [candidate, future, env]
+
+        def lead(rows: list[Any]) -> np.ndarray:
+            return table(rows) - table(rows)[0]
+
+        ended = table([each.has_ended for each in tries])
+        by_critic = lead([np.where(each.has_ended, 0, self._gamma**each.lengths * each.values) for each in tries])
+        earned = lead([self._gamma ** np.arange(len(each.rewards)) @ each.rewards for each in tries])
+        # A score is not discounted. Where no critic is needed, discounting would only favour the smaller, sooner gain.
+        gains = np.where(ended & ended[0], lead([sum(each.rewards) for each in tries]), earned + by_critic)
+        # The critic's error is the same in every future, so no number of them averages it out. That one try has ended
+        # and the other goes on, though, is a fact.
+        opinion = np.mean(by_critic * ~(ended | ended[0]), axis=1)
+        error = opinion - np.minimum(opinion * CRITIC_ERROR, opinion / CRITIC_ERROR)
+        luck = np.sqrt(gains.var(axis=1, ddof=1) / gains.shape[1]) if gains.shape[1] > 1 else 0.0
+        margins = gains.mean(axis=1) - evidence * (luck + error)
+        return np.where(margins > 1e-6 * np.abs(gains).mean(axis=1), margins, 0).argmax(axis=0)

@@ -11,12 +11,12 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, unwrap_vec_nor
 from tqdm.auto import tqdm
 
 from sb3_ttpo.compat import offers_masks
-from sb3_ttpo.observations import Observations, map_arrays
+from sb3_ttpo.observations import Observations, count_of, map_arrays
 from sb3_ttpo.planning.lookahead import Lookahead
 from sb3_ttpo.planning.policy import PlanningPolicy
 from sb3_ttpo.planning.solver import RULES, Solution, Solver
 from sb3_ttpo.sim.simulator import Simulator
-from ttpo_core.checks import check_choice, check_count, is_number_in
+from ttpo_core.checks import check_choice, check_count, check_flag, is_number_in
 
 
 class Planner:
@@ -28,12 +28,13 @@ class Planner:
     solution = planner.solve(seed=3, budget=10_000)  # searches one whole episode
     ```
 
-    :param model: a ``TTPO``, ``PPO``, ``MaskableTTPO`` or ``MaskablePPO``
+    :param model: a ``PPO``, ``MaskablePPO`` or ``RecurrentPPO``, or one of ours in their place
     :param env: the very env that the actions are for, with the ``VecNormalize`` and frame stack that the model needs
     :param budget: the most simulated steps for each decision of `predict`, in each env
     :param candidates: the most actions that a decision compares
     :param depth: the steps of each try. By default 4 on a noisy env, and otherwise as many as the budget allows.
-    :param evidence: by how many of its standard errors an action must beat the policy's own
+    :param evidence: by how many times its doubt an action must beat the policy's own
+    :param sees_all: say that the env hides nothing from the agent, or that `predict` may use what it hides
     :param seed: of the planner's own luck
     """
 
@@ -46,10 +47,12 @@ class Planner:
         candidates: int = 4,
         depth: int | None = None,
         evidence: float = 1.0,
+        sees_all: bool = False,
         seed: int | None = 0,
     ):
         check_count("budget", budget, minimum=2)
         check_count("candidates", candidates, minimum=1)
+        check_flag("sees_all", sees_all)
         if depth is not None:
             check_count("depth", depth, minimum=1)
         if not is_number_in(evidence, 0, math.inf):
@@ -68,6 +71,11 @@ class Planner:
         self._simulator = Simulator(self.env)
         self.check = self._simulator.check_for_planning()
         """The result of the env's replay test, which says whether it is deterministic."""
+        resamples, self._why_hidden = False, None
+        if not sees_all:
+            with self._simulator.trial(self._has_masks) as trial:
+                resamples, self._why_hidden = trial.can_resample(), trial.why_hidden()
+        self._lookahead = Lookahead(self._policy, model.gamma, not self.check.deterministic, resamples, self._rng)
 
     def predict(
         self,
@@ -76,25 +84,40 @@ class Planner:
         episode_start: Any = None,
         deterministic: bool = True,
         action_masks: np.ndarray | None = None,
-    ) -> tuple[np.ndarray, None]:
+    ) -> tuple[np.ndarray, Any]:
         """As ``model.predict``, after looking ahead in futures of its own. The observation must be the present one.
 
+        :param state: for a recurrent model, what the last call returned. It is the planner's own, not the model's.
         :param deterministic: whether the action to beat is the policy's likeliest, or a sampled one
         :param action_masks: by default, the env is asked
+        :raises ValueError: if the env may hide something from the agent, and has no ``resample_hidden``
         """
+        if self._why_hidden is not None:
+            raise ValueError(
+                f"The planner might use what the agent has not seen of this env, since {self._why_hidden}. Give the "
+                "env a method resample_hidden(self, rng) that draws anew whatever is hidden. If nothing is, or if "
+                "looking is allowed, pass sees_all=True."
+            )
         policy, n_envs = self.model.policy, self.env.num_envs
         policy.set_training_mode(False)
         is_batch = policy.obs_to_tensor(observation)[1]
         batch = observation if is_batch else map_arrays(lambda part: np.asarray(part)[None], observation)
+        if (count := count_of(batch)) != n_envs:
+            raise ValueError(f"Got {count} observations for {n_envs} envs. Pass what the env returned.")
+        is_start = np.reshape(False if episode_start is None else episode_start, (-1, 1, 1, 1, 1))
+        if (memory := self._policy.first_memory(n_envs)) is not None and state is not None:
+            if np.shape(state) != memory.shape:
+                raise ValueError("This state lacks the critic's memory. Pass the one that Planner.predict returned.")
+            memory = np.where(is_start, memory, state)
+        after, stack = self._policy.remember(batch, memory), self._simulator.stack
         with self._simulator.trial(self._has_masks) as trial:
+            if is_start.any() or stack is not self._simulator.stack:
+                self._lookahead.kept = None
             masks = trial.action_masks() if action_masks is None else np.array(action_masks, bool).reshape(n_envs, -1)
-            offered = self._policy.candidates(batch, masks, deterministic, self.candidates)
-            if (count := offered.actions.shape[1]) != n_envs:
-                raise ValueError(f"Got {count} observations for {n_envs} envs. Pass what the env returned.")
-            lookahead = Lookahead(trial, self._policy, self.model.gamma, not self.check.deterministic, self.evidence)
-            chosen = lookahead.choose(offered, self.budget, self.depth, self._rng)
+            offered = self._policy.candidates(batch, masks, memory, deterministic, self.candidates)
+            chosen = self._lookahead.choose(trial, batch, offered, after, self.budget, self.depth, self.evidence)
             self.steps += trial.steps
-        return chosen if is_batch else chosen[0], None
+        return chosen if is_batch else chosen[0], after
 
     def solve(self, seed: int = 0, budget: int = 10_000, *, rule: str = "improve", progress: bool = True) -> Solution:
         """Search the episode that ``reset(seed=seed)`` begins. On Ctrl-C it returns the best so far.

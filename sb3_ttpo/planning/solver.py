@@ -43,6 +43,7 @@ class _Step(NamedTuple):
     state: States | None
     observation: Observations
     mask: np.ndarray | None
+    memory: Any
     action: Any
     total: float
     """The return after it."""
@@ -67,7 +68,7 @@ class Solver:
         observation = trial.start_episode(seed)
         trial.spare_episodes()
         mask = trial.action_masks()
-        root = _Step(trial.save(), observation, mask, None, 0.0, (0, 0))
+        root = _Step(trial.save(), observation, mask, self._policy.first_memory(1), None, 0.0, (0, 0))
         episode, self._is_finished = self._try([root], Move(0, 0, "deterministic"), budget)
         self._progress.append((trial.steps, episode[-1].total))
         self.best = episode
@@ -94,7 +95,7 @@ class Solver:
     def _try(self, base: list[_Step], move: Move, budget: int) -> tuple[list[_Step], bool]:
         """Play on from a state of an episode, and add that to the tree. Returns the episode, and whether it ended."""
         trial, number, episode = self._trial, len(self._tree), base[: move.depth]
-        state, observation, mask, _, _, origin = base[move.depth]
+        state, observation, mask, memory, _, _, origin = base[move.depth]
         assert state is not None
         trial.restore(state)
         plan = Plan([step.action for step in base[move.depth :]], self._is_discrete and mask is not None)
@@ -103,20 +104,22 @@ class Solver:
             tail = "sampled" if len(rewards) < move.sampled_steps else move.tail
             action = plan.next(None if mask is None else mask[0]) if tail == "plan" else None
             if action is None:
-                action = self._policy.actions(observation, mask, deterministic=tail != "sampled")[0]
+                action = self._policy.actions(observation, mask, memory, deterministic=tail != "sampled")[0]
             if move.tail == "plan":
                 plan.strike(action)
             outcome = trial.step(np.array([action]))
             total += float(outcome.raw_rewards[0])
-            episode.append(_Step(state, observation, mask, action, total, (number, len(rewards))))
+            episode.append(_Step(state, observation, mask, memory, action, total, (number, len(rewards))))
             rewards.append(float(outcome.rewards[0]))
-            observation = outcome.observations
+            observation, memory = outcome.observations, self._policy.remember(observation, memory)
             if outcome.is_over[0] or trial.steps >= budget:
                 break
             mask = trial.action_masks()
             state = None if self._rule == "independent" else trial.save()
         seen = [step.observation for step in episode[move.depth :]] + [observation]
-        *values, last_value = self._policy.values(map_arrays(lambda *arrays: np.concatenate(arrays), *seen))
+        if memory is not None:
+            memory = np.concatenate([*(step.memory for step in episode[move.depth :]), memory])
+        *values, last_value = self._policy.values(map_arrays(lambda *arrays: np.concatenate(arrays), *seen), memory)
         goes_on = outcome.is_cut_off[0] or not outcome.is_over[0]
         self._tree.add(rewards, values, last_value * goes_on, origin if number else None, _FAR if number else None)
         if self._rule == "paper":

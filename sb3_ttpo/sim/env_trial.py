@@ -3,16 +3,19 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 from stable_baselines3.common.utils import set_random_seed
 
-from sb3_ttpo.sim import replay
+from sb3_ttpo.sim import hidden, replay
 from sb3_ttpo.sim.env import EnvSimulator
 from sb3_ttpo.sim.errors import SnapshotError
 from sb3_ttpo.sim.objects.graph import Graph, Snapshot, Survey
 from sb3_ttpo.sim.objects.kinds import Variable
 from sb3_ttpo.sim.objects.rngs import RNG, RngStates, global_rngs, read_rngs, reseed, write_rngs
 from sb3_ttpo.sim.restorer import State
-from sb3_ttpo.sim.verify import Mismatch, SnapshotReport, verify
+from sb3_ttpo.sim.verify import Mismatch, SnapshotReport, hides_a_draw, verify
+
+COMPARED_RESETS = 8
 
 
 class Mark(NamedTuple):
@@ -73,6 +76,9 @@ class EnvTrial:
             for name in env.catalogue.declaration_of(type(obj)).ignore
             if name in getattr(obj, "__dict__", ())
         ]
+        for layer in env.layers:  # Its own two methods may leave out what only a reset and `resample_hidden` change.
+            if (declared := env.catalogue.declaration_of(type(layer))).get_state and declared.resample_hidden:
+                ignored += hidden.own_variables([layer])
         outside = {id(rng): rng for rng in (*global_rngs(), *env.outside_rngs)}.values()
         self._graph.left_out = {id(layer): layer for layer in env.layers}
         own = [rng for rng in survey.roles["rng"] if id(rng) not in env.graph.left_out]
@@ -184,6 +190,39 @@ class EnvTrial:
         own = env.survey().roles["rng"] if env.needs_replay else env.graph.last.roles["rng"]
         reseed([*own, *(global_rngs() if everything else ()), *env.outside_rngs], seed)
         env.log_rngs()
+
+    def can_resample(self) -> bool:
+        return bool(hidden.resamplers(self._env.layers, self._env.catalogue))
+
+    def resample_hidden(self, seed: int) -> None:
+        rng = np.random.default_rng([seed, 2**32])  # apart from the streams of `reseed`
+        for resample in hidden.resamplers(self._env.layers, self._env.catalogue):
+            resample(rng)
+
+    def why_hidden(self) -> str | None:
+        """Why the env may hold something that its observations have not shown. It resets the env."""
+        env, checksums = self._env, set()
+
+        def look(*others: Any) -> Survey:
+            return Survey(env.catalogue, [*hidden.own_variables(env.layers), *others], set(map(id, env.layers)))
+
+        self.reset()
+        if (table := hidden.first_table(survey := look(*env.host.outside.code.roots))) is not None:
+            return f"it holds data in `{survey.name(table)}`"
+        if hidden.is_fully_observed(env.layers):
+            return None
+        if env.traits.is_noisy:
+            return "it is declared noisy, so its draws can't be followed"
+        for _ in range(COMPARED_RESETS):
+            before = self._mark(None)
+            self.reset()
+            if self.drew_since(before):
+                return "its reset draws random numbers"
+            checksums.add(hidden.checksum_of_data(look(), env.catalogue))
+        if len(checksums) > 1:
+            return "its resets differ from one another"
+        is_found = hides_a_draw(self, lambda seed: self.reseed(seed, everything=True))
+        return "its steps draw something that shows only later" if is_found else None
 
     def seed_globals(self, seed: int) -> None:
         set_random_seed(seed)

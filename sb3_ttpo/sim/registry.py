@@ -22,6 +22,7 @@ class Declaration:
     ignore: frozenset[str] = frozenset()
     replay: bool = False
     noisy: bool = False
+    resample_hidden: Callable[..., None] | None = None
 
     @property
     def is_trusted(self) -> bool:
@@ -41,6 +42,7 @@ def register_snapshot(
     ignore: Iterable[str] = (),
     replay: bool = False,
     noisy: bool = False,
+    resample_hidden: Callable[[Any, Any], None] | None = None,
 ) -> None:
     """Say how to snapshot a class that you cannot edit, and its subclasses. Call it before training.
 
@@ -50,6 +52,7 @@ def register_snapshot(
     :param ignore: attributes and globals that are neither rolled back nor watched, as ``snapshot_ignore``
     :param replay: restore this env by repeating its last reset and every action since, as ``snapshot_replay``
     :param noisy: this env has noise that no seed controls, so no replay is compared, as ``snapshot_noisy``
+    :param resample_hidden: ``resample_hidden(env, rng)`` draws anew what the agent has not seen, for ``Planner``
     """
     if not isinstance(cls, type):
         raise TypeError(f"register_snapshot takes a class, not the instance {cls!r}. Pass `type(obj)`.")
@@ -57,7 +60,7 @@ def register_snapshot(
         raise ValueError(f"register_snapshot({cls.__name__}) needs both get_state and set_state, or neither.")
     if replay and get_state is not None:
         raise ValueError(f"register_snapshot({cls.__name__}) takes either the two functions or replay=True, not both.")
-    _registered[cls] = Declaration(get_state, set_state, _names(ignore), replay, noisy)
+    _registered[cls] = Declaration(get_state, set_state, _names(ignore), replay, noisy, resample_hidden)
 
 
 def registered() -> list[bytes]:
@@ -107,13 +110,14 @@ def declaration_of(cls: type, exported: Mapping[str, bytes] | None = None) -> De
         raise TypeError(f"{cls.__name__} defines `{has}` but not `{lacks}`. Define both, or neither.")
     ignore: frozenset[str] = frozenset()
     replay, noisy = bool(getattr(cls, "snapshot_replay", False)), bool(getattr(cls, "snapshot_noisy", False))
+    resample = getattr(cls, "resample_hidden", None)
     for base in cls.__mro__:
         entry = _entry(base, exported or {})
         ignore |= entry.ignore | _names(vars(base).get("snapshot_ignore", ()))
-        replay, noisy = replay or entry.replay, noisy or entry.noisy
+        replay, noisy, resample = replay or entry.replay, noisy or entry.noisy, resample or entry.resample_hidden
         if get_state is None:
             get_state, set_state = entry.get_state, entry.set_state
-    return Declaration(get_state, set_state, ignore, replay and get_state is None, noisy)
+    return Declaration(get_state, set_state, ignore, replay and get_state is None, noisy, resample)
 
 
 def _names(names: Iterable[str]) -> frozenset[str]:

@@ -9,12 +9,12 @@ from stable_baselines3.common.vec_env import unwrap_vec_normalize
 
 from sb3_ttpo.compat import original_rewards, seed_next_reset
 from sb3_ttpo.observations import Observations, take, with_row
-from sb3_ttpo.sim import replay
+from sb3_ttpo.sim import hidden, replay
 from sb3_ttpo.sim.errors import refusal
 from sb3_ttpo.sim.hooks import Hook
 from sb3_ttpo.sim.objects.graph import Graph, Snapshot
 from sb3_ttpo.sim.objects.kinds import Variable
-from sb3_ttpo.sim.objects.rngs import RNG, RNG_TYPES, global_rngs
+from sb3_ttpo.sim.objects.rngs import RNG, RNG_TYPES, global_rngs, reseed
 from sb3_ttpo.sim.stack import Stack
 from sb3_ttpo.sim.stepping import make_stepper
 from sb3_ttpo.sim.verify import Mismatch, SnapshotReport, verify
@@ -43,6 +43,7 @@ class Trial:
         self.n_envs, self.steps, self.action_space = stack.venv.num_envs, 0, stack.venv.action_space
         self.restores_by_replay = any(env.needs_replay for env in stack.envs)
         self._stack, self._has_masks = stack, has_masks
+        self._resamplers = hidden.resamplers(stack.layers, stack.catalogue)
         self._trials = [trial for host in stack.hosts for trial in host.trials]
         self._normalizer = unwrap_vec_normalize(stack.venv)
         self._before: tuple[Snapshot, list[Any], np.ndarray] | None = None
@@ -71,10 +72,10 @@ class Trial:
         self._before = None
 
     def _save_layers(self) -> Snapshot:
-        """All that the layers hold. Of one with its own two methods, only the generators."""
+        """All that the layers hold. Of one with its own two methods, only the generators, unless it resamples."""
         stack, variables = self._stack, []
         for layer in stack.layers:
-            is_declared = any(rows.layer is layer for rows in stack.declared)
+            is_declared = any(rows.layer is layer for rows in stack.declared) and not self._resamplers
             variables += [
                 Variable(vars(layer), name)
                 for name, value in vars(layer).items()
@@ -101,6 +102,28 @@ class Trial:
         """
         for index, trial in enumerate(self._trials):
             trial.reseed(seed + index, everything)
+        if self._before is not None and (self._stack.unknown or self._stack.declared):
+            reseed(self._before[0].roles["rng"], seed + self.n_envs)
+
+    def can_resample(self) -> bool:
+        return bool(self._resamplers) or any(trial.can_resample() for trial in self._trials)
+
+    def resample_hidden(self, seed: int) -> None:
+        """Draw anew what the agent has not seen, as far as the envs know how."""
+        for index, trial in enumerate(self._trials):
+            trial.resample_hidden(seed + index)
+        for number, resample in enumerate(self._resamplers):
+            resample(np.random.default_rng([seed, 2**32, number + 1]))
+
+    def why_hidden(self) -> str | None:
+        """Why the envs may hold something that the agent has not seen, and can't resample it. It resets them."""
+        if self._resamplers:
+            return None
+        unable = [trial for trial in self._trials if not trial.can_resample()]
+        layers = [rows.layer for rows in self._stack.declared] + [rows.layer for rows in self._stack.unknown]
+        if layers and (unable or not self._trials):
+            return f"nothing is known of what {type(layers[0]).__name__} shows"
+        return next(filter(None, (trial.why_hidden() for trial in unable)), None)
 
     def start_episode(self, seed: int) -> Observations:
         for trial in self._trials:

@@ -1,7 +1,7 @@
 """The replay test, which is the second line of defence: play, disturb, restore, play again, compare."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -12,6 +12,8 @@ import numpy as np
 WINDOWS, BRIEF_WINDOWS = (4, 1, 1, 24), (4,)
 LOOK_STEPS = 200  # that are played once, to see whether the env draws random numbers later in its episode
 NOISE_STEPS = 1000  # that are played twice at most, if it draws some and they seem to have no effect
+
+DRAW_STEPS = 32  # at which to look for a draw that shows only later
 
 
 @dataclass(frozen=True)
@@ -140,3 +142,24 @@ def verify(subject: Subject, brief: bool = False, seeks_noise: bool = True) -> S
         compared, length = compared + len(record), min(2 * length, 256)
         player.go_on()
     return SnapshotReport(True, f"it draws random numbers, but they changed none of {compared} steps")
+
+
+def hides_a_draw(subject: Subject, reseed: Callable[[int], None]) -> bool:
+    """Whether a step can show the same with other random numbers, though what follows it then differs."""
+    player = _Player(subject)
+    for seed in range(0, 3 * DRAW_STEPS, 3):
+        start = subject.mark()
+        reseed(seed)
+        first = player.play(1)
+        reseed(seed + 1)
+        later = [] if player.is_over else player.play(8)
+        end = subject.mark()
+        subject.rewind(start, rewind_rng=True)
+        reseed(seed + 2)
+        if player.difference(first) is None:
+            reseed(seed + 1)
+            if player.difference(later):
+                return True
+        subject.rewind(end, rewind_rng=True)
+        player.go_on()
+    return False

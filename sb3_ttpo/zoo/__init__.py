@@ -21,7 +21,7 @@ def _needs_the_zoos_entry(manager: Any) -> bool:
 
 
 def register() -> None:
-    """Make ``--algo ttpo`` and ``ttpo_lstm`` known to the zoo: the classes, their defaults and Optuna search spaces.
+    """Make ``--algo ttpo`` and ``ttpo_lstm`` known to the zoo, with default settings and Optuna search spaces.
 
     The zoo has no plug-in hook, so this adds to its tables. Other algorithms are unaffected.
     """

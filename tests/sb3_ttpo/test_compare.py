@@ -3,6 +3,7 @@
 import subprocess
 import sys
 
+import gymnasium as gym
 import numpy as np
 import pytest
 from scipy import stats
@@ -68,6 +69,41 @@ def test_the_command(tmp_path):
     assert "gain over off" in output
     assert "2 seeds of 128 steps" in output
     assert (tmp_path / "new" / "a.png").stat().st_size
+
+
+@pytest.mark.slow
+def test_the_command_takes_tuples_wrappers_env_arguments_and_a_recurrent_policy():
+    flags = (
+        "Blackjack-v1 --steps 64 --seeds 2 --processes 1 --env-kwargs natural=True --max-episode-steps 9 --wrapper "
+        "gymnasium.wrappers.TimeLimit max_episode_steps=5 --set policy=MlpLstmPolicy n_steps=64 n_epochs=1"
+    )
+    command = [sys.executable, "-m", "sb3_ttpo.compare", *flags.split()]
+    assert "2 seeds of 64 steps" in subprocess.check_output(command, text=True)
+    failed = subprocess.run([*command, "--env-kwargs", "naturel=True"], text=True, capture_output=True)
+    assert "naturel" in failed.stderr
+    assert "Traceback" not in failed.stderr
+
+
+class Endless(gym.Env):
+    observation_space, action_space = gym.spaces.Discrete(1), gym.spaces.Discrete(2)
+
+    def __init__(self, pay):
+        self.pay = pay
+
+    def reset(self, *, seed=None, options=None):
+        return 0, {}
+
+    def step(self, action):
+        return 0, self.pay, False, False, {}
+
+
+@pytest.mark.slow
+def test_scoring_ends_on_an_env_that_does_not():
+    options = {"seeds": 2, "processes": 1, "n_steps": 64, "env_kwargs": {"pay": 3.0}}
+    options["wrappers"] = [lambda env: gym.wrappers.TransformReward(env, lambda reward: reward + 1)]
+    assert compare_searches(Endless, 64, max_episode_steps=7, **options).final_return("auto")[0] == 28
+    with pytest.warns(UserWarning, match="Set max_episode_steps"):
+        assert compare_searches(Endless, 64, **options).final_return("auto")[0] == 40_000
 
 
 @pytest.mark.parametrize(

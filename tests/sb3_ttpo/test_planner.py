@@ -8,7 +8,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import torch as th
-from sb3_contrib import MaskablePPO
+from sb3_contrib import MaskablePPO, RecurrentPPO
 from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.evaluation import evaluate_policy
@@ -18,6 +18,7 @@ from stable_baselines3.common.vec_env import SubprocVecEnv, VecFrameStack, VecMo
 
 from examples.job_shop import JobShop
 from sb3_ttpo import TTPO, Planner
+from sb3_ttpo.planning.policy import PlanningPolicy
 from tests.sb3_ttpo.helpers import ACTION_SPACES, OBSERVATION_SPACES, SMALL, Hook, NoiseEnv
 from tests.sb3_ttpo.sparse_envs import Lock, play
 
@@ -95,7 +96,81 @@ def test_looking_ahead_opens_a_lock_that_the_policy_does_not():
     model = untrained(env)
     model.policy.action_net.bias.data[(env.unwrapped.code[0] + 1) % 3] = 9
     assert evaluate_policy(model, env, 1)[0] == 0
-    assert evaluate_policy(Planner(model, env, budget=12), env, 1) == (1, 0)
+    assert evaluate_policy(Planner(model, env, budget=12, sees_all=True), env, 1) == (1, 0)
+
+
+class Ticket(gym.Env):
+    """Sell a ticket at once for ``offer``, or hold it for ``wait`` steps and get 1. The critic sees if it is held."""
+
+    observation_space, action_space = gym.spaces.Box(0, 1, (1,)), gym.spaces.Discrete(2)
+
+    def __init__(self, offer, wait):
+        self.offer, self.wait = offer, wait
+
+    def reset(self, *, seed=None, options=None):
+        self.time, self.is_held = 0, 1
+        return np.ones(1, np.float32), {}
+
+    def step(self, sells):
+        self.time += 1
+        is_sold = self.time == 1 and sells
+        self.is_held -= int(is_sold)
+        is_over = self.time == self.wait
+        return np.float32([self.is_held]), self.offer * is_sold + self.is_held * is_over, is_over, False, {}
+
+
+@pytest.mark.parametrize(
+    ("offer", "budget", "sells"), [(0.9, 20, False), (1.3, 20, True), (0.9, 100, False), (1.01, 100, True)]
+)
+def test_neither_a_low_critic_nor_the_discount_makes_it_sell_too_cheaply(offer, budget, sells):
+    """The ticket is worth 1, or 0.61 with the discount. The critic says 0.6. A budget of 100 reaches the end."""
+    model = untrained(env := Ticket(offer, 50), policy_kwargs={"net_arch": []})
+    model.policy.action_net.bias.data[0], model.policy.value_net.weight.data[0] = 9, 0.6
+    assert Planner(model, env, budget).predict(env.reset()[0])[0] == sells
+
+
+def test_on_a_deterministic_env_it_reuses_the_chosen_try_and_decides_as_if_it_had_not():
+    env = make_vec_env("CartPole-v1", seed=0)
+    model = untrained(env)
+    reusing, fresh = (Planner(model, env, 100, depth=6) for _ in range(2))
+    observations, overruled = env.reset(), 0
+    for step in range(40):
+        action = reusing.predict(observations)[0]
+        assert action == fresh.predict(observations, episode_start=np.array([True]))[0]
+        overruled += action != model.predict(observations, deterministic=True)[0]
+        observations = env.reset() if step == 20 else env.step(1 - action if step == 10 else action)[0]
+    assert overruled > 2
+    assert reusing.steps < 0.65 * fresh.steps
+
+
+@pytest.mark.parametrize("actions", ACTION_SPACES)
+def test_its_samples_have_the_policys_distribution_and_depend_on_its_seed_alone(actions):
+    model = untrained(NoiseEnv(action_space=ACTION_SPACES[actions]))
+    model.policy.action_net.bias.data.normal_(0, 0.7)
+    observations, state = np.zeros((4000, 3), np.float32), th.get_rng_state()
+    ours = PlanningPolicy(model, np.random.default_rng(0)).actions(observations, None, None, False)
+    assert th.equal(state, th.get_rng_state())
+    theirs = model.predict(observations)[0]
+    for moment in (np.mean, np.std):
+        np.testing.assert_allclose(moment(ours, axis=0), moment(theirs, axis=0), atol=0.07)
+    again = PlanningPolicy(model, np.random.default_rng(0)).actions(observations, None, None, False)
+    np.testing.assert_array_equal(ours, again)
+
+
+def test_a_recurrent_model_keeps_its_memory_in_the_planner():
+    env = make_vec_env("Pendulum-v1", seed=0, env_kwargs={"max_episode_steps": 8})
+    model = RecurrentPPO("MlpLstmPolicy", env, seed=0, policy_kwargs={"lstm_hidden_size": 8})
+    model.policy.action_net.weight.data *= 300
+
+    def score(actor):
+        env.seed(2)
+        return evaluate_policy(actor, env, 2, return_episode_rewards=True)[0]
+
+    assert score(Planner(model, env, candidates=1)) == pytest.approx(score(model))
+    assert Planner(model, env).solve(2, 50, progress=False).policy_reward == pytest.approx(score(model)[0])
+    assert sum(score(Planner(model, env, 32))) > sum(score(model))
+    with pytest.raises(ValueError, match="critic's memory"):
+        Planner(model, env).predict(observations := env.reset(), model.predict(observations)[1])
 
 
 def stack(n_envs, workers=False, **spaces):
@@ -116,7 +191,7 @@ def stack(n_envs, workers=False, **spaces):
 def test_the_env_its_monitors_and_all_luck_go_on_as_if_nobody_had_planned(make, options):
     def run(plans):
         env, seen = make(), []
-        planner = Planner(untrained(env, **options), env, budget=24)
+        planner = Planner(untrained(env, **options), env, budget=24, sees_all=env.observation_space.shape != (8,))
         set_random_seed(0)
         observations = env.reset()
         for step in range(26):

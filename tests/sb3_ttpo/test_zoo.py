@@ -56,6 +56,12 @@ def test_the_manuals_flags_give_the_peak_search_on_a_task_of_the_paper(tmp_path)
     assert trained.search == "peak"
 
 
+def test_a_recurrent_policy_trains_and_plays_with_the_zoos_entry(tmp_path):
+    common = "--algo ttpo_lstm --env CartPoleNoVel-v1"
+    output = launch(tmp_path, f"train {common} {SHORT}", f"enjoy {common} --no-render -n 200")
+    assert all(text in output for text in ("MlpLstmPolicy", "branch_share", "Episode Reward"))
+
+
 def test_train_resume_enjoy_and_plot(tmp_path):
     first = "logs/ttpo/Hopper-v5_1"
     plot = (

@@ -18,7 +18,15 @@ from sb3_ttpo.sim.workers.server import Kept, Request
 
 _VALUES = {"fault", "needs_replay", "needs_following", "traits", "has_masks", "replayed_steps"}
 _KEPT = {"save", "save_by_hand", "mark", "record", "recorded"}
-_UNANSWERED = {"skip_next_reset", "set_in_branch", "begin_rollout", "reseed", "lend", "stop_recording"}
+_UNANSWERED = {
+    "skip_next_reset",
+    "set_in_branch",
+    "begin_rollout",
+    "reseed",
+    "resample_hidden",
+    "lend",
+    "stop_recording",
+}
 
 
 class _Handle:
