@@ -1,5 +1,6 @@
 """Rollout buffers whose rows form trees."""
 
+from collections import defaultdict
 from collections.abc import Generator
 from itertools import pairwise
 from typing import Any, ClassVar, NamedTuple
@@ -13,6 +14,7 @@ from stable_baselines3.common.vec_env import VecNormalize
 
 from sb3_ttpo.observations import Observations, map_arrays
 from sb3_ttpo.trees import BufferTree, Columns
+from ttpo_core.checks import as_steps
 
 
 class TreeRolloutBufferSamples(NamedTuple):
@@ -53,8 +55,8 @@ class TreeRolloutBuffer(RolloutBuffer):
     """``[n_steps, n_envs]``: which rows reach minibatches: not random actions or steps that only reset."""
     raw_rewards: np.ndarray | None
     """``[n_steps, n_envs]``: the env's own rewards, neither normalised nor bootstrapped. None without search."""
-    trees: list[BufferTree]
-    """The trees behind the advantages. A piece of an episode that was never searched is a tree of one rollout."""
+    searched_trees: list[BufferTree]
+    """Those of `trees` that have a branch."""
     memories: Any = None
     """``[n_envs, n_steps, ...]``: a recurrent policy's state before each step."""
 
@@ -67,7 +69,8 @@ class TreeRolloutBuffer(RolloutBuffer):
         self.weights = np.ones((self.buffer_size, self.n_envs), dtype=np.float32)
         self.in_branch = np.zeros((self.buffer_size, self.n_envs), dtype=bool)
         self.trained = np.ones((self.buffer_size, self.n_envs), dtype=bool)
-        self.trees = []
+        self.searched_trees = []
+        self._trees: list[BufferTree] | None = []
         self.raw_rewards = None
         self._columns: Columns | None = None
         # The marks, each by (row, env).
@@ -114,51 +117,85 @@ class TreeRolloutBuffer(RolloutBuffer):
     def back_up(self, rewards: np.ndarray) -> None:
         """Compute them from these rewards, such as shaped ones. The buffer's own ``rewards`` stay as they are."""
         raw_rewards = self.rewards if self.raw_rewards is None else self.raw_rewards
-        self.trees, self._columns = [], Columns(self.unflattened_observations(), self.actions, raw_rewards)
-        self.in_branch[:] = False
-        for env_index in range(self.n_envs):
-            for rows, tree, rollout in self._grow_trees(env_index, rewards[:, env_index]):
-                self.advantages[rows, env_index] = tree.advantages(rollout)
-                self.in_branch[rows, env_index] = rollout > 0 or tree.is_restart
+        self._trees, self._columns = None, Columns(self.unflattened_observations(), self.actions, raw_rewards)
+        self._backed_up = rewards, self.values, self.episode_starts > 0
+        self.advantages[:], self.in_branch[:] = self._plain_advantages(), False
+        # Most episodes were never left, and plain GAE is all that they need.
+        marked: dict[int, set[int]] = defaultdict(set)
+        for row, env in (*self._restarts, *self._sources, *self._values_after, *self._resumed_rows):
+            marked[env].update((row, self._sources[row, env].row) if (row, env) in self._sources else (row,))
+        trees = [tree for env in sorted(marked) for tree in self._grow_trees(env, marked[env])]
+        for tree in trees:
+            for rollout, rows in enumerate(tree.rows):
+                self.advantages[rows, tree.env] = tree.advantages(rollout)
+                self.in_branch[rows, tree.env] = rollout > 0 or tree.is_restart
                 if len(tree) > 1:
-                    self.weights[rows, env_index] = tree.weights(rollout) if self.branch_weighting else 1.0
+                    self.weights[rows, tree.env] = tree.weights(rollout) if self.branch_weighting else 1.0
+        self.searched_trees = [tree for tree in trees if len(tree) > 1]
         self.returns = self.advantages + self.values
 
-    def _grow_trees(self, env_index: int, all_rewards: np.ndarray) -> list[tuple[np.ndarray, BufferTree, int]]:
-        """Make trees of one env's rollouts. Returns the rows, the tree and the index of each rollout."""
+    def _plain_advantages(self) -> np.ndarray:
+        """GAE for all envs at once. Each pass doubles how far it reaches."""
+        rewards, values, starts = self._backed_up
+        for name, numbers in (("rewards", rewards), ("values", values), ("last_values", self._bootstraps)):
+            as_steps(name, numbers.ravel())  # A callback may have put a NaN there.
+        sums = rewards + self.gamma * np.vstack([values[1:] * ~starts[1:], self._bootstraps]).astype(float) - values
+        decay, reach = self.gamma * self.gae_lambda * ~starts[1:], 1
+        while decay.any():
+            sums[:-reach] += decay * sums[reach:]
+            decay, reach = decay[:-reach] * decay[reach:], 2 * reach
+        return sums
+
+    @property
+    def trees(self) -> list[BufferTree]:
+        """The trees behind the advantages. A piece of an episode that was never searched is a tree of one rollout."""
+        if self._trees is None:
+            self._trees = [tree for env in range(self.n_envs) for tree in self._grow_trees(env)]
+        return self._trees
+
+    @property
+    def tree_count(self) -> int:
+        """``len(trees)``, without making them."""
+        begins = self._backed_up[2].copy()
+        begins[0] = True
+        for place, last_row in self._resumed_rows.items():
+            begins[place] = last_row is None
+        return int(begins.sum()) - len(self._sources) - sum(not trained for trained in self._restarts.values())
+
+    def _grow_trees(self, env: int, marked: set[int] | None = None) -> list[BufferTree]:
+        """:param marked: make only the trees that hold one of these rows"""
         assert self._columns is not None
-        placed: list[tuple[np.ndarray, BufferTree, int]] = []
+        (rewards, values, _), trees, placed = self._backed_up, [], list[tuple[BufferTree, int]]()
         owners = np.empty(self.buffer_size, dtype=int)  # for each row, its place in `placed`
-        for rows in self._rollout_rows(env_index):
-            start = rows[0], env_index
-            if not self._restarts.get(start, True):
-                self.trained[rows, env_index], self.in_branch[rows, env_index] = False, True
+        for rows in self._rollout_rows(env):
+            if marked is not None and marked.isdisjoint(rows.tolist()):
+                continue
+            if not self._restarts.get(start := (rows[0], env), True):
+                self.trained[rows, env], self.in_branch[rows, env] = False, True
                 continue
             if (source := self._sources.get(start)) is None:
-                is_restart, branch_from, horizon = start in self._restarts, None, None
-                tree = BufferTree(self.gamma, self.gae_lambda, self.backup, env_index, self._columns, is_restart)
-                self.trees.append(tree)
+                tree = BufferTree(self.gamma, self.gae_lambda, self.backup, env, self._columns, start in self._restarts)
+                trees.append(tree)
+                branch_from, horizon = None, None
             else:
-                parent_rows, tree, parent = placed[owners[source.row]]
-                branch_from, horizon = (parent, int(parent_rows.searchsorted(source.row))), source.horizon
+                tree, parent = placed[owners[source.row]]
+                branch_from, horizon = (parent, int(tree.rows[parent].searchsorted(source.row))), source.horizon
             is_last = rows[-1] == self.buffer_size - 1
-            last_value = self._bootstraps[env_index] if is_last else self._values_after.get((rows[-1], env_index), 0.0)
-            rewards, values = all_rewards[rows], self.values[rows, env_index]
+            last_value = self._bootstraps[env] if is_last else self._values_after.get((rows[-1], env), 0.0)
             owners[rows] = len(placed)
             tree.rows.append(rows)
-            placed.append((rows, tree, tree.add(rewards, values, last_value, branch_from, horizon)))
-        return placed
+            placed.append((tree, tree.add(rewards[rows, env], values[rows, env], last_value, branch_from, horizon)))
+        return trees
 
     def _rollout_rows(self, env_index: int) -> list[np.ndarray]:
         """The rows of each of one env's rollouts, in the order in which they began."""
         resumed = {row: last_row for (row, env), last_row in self._resumed_rows.items() if env == env_index}
-        cuts = {0, self.buffer_size, *np.flatnonzero(self.episode_starts[:, env_index]).tolist(), *resumed}
-        by_last_row: dict[int, list[np.ndarray]] = {}
+        cuts = {0, self.buffer_size, *np.flatnonzero(self._backed_up[2][:, env_index]).tolist(), *resumed}
+        by_last_row: dict[int, np.ndarray] = {}
         for start, stop in pairwise(sorted(cuts)):
-            last_row = resumed.get(start)
-            earlier = [] if last_row is None else by_last_row.pop(last_row)
-            by_last_row[stop - 1] = [*earlier, np.arange(start, stop)]
-        return sorted(map(np.concatenate, by_last_row.values()), key=lambda rows: rows[0])
+            rows, last_row = np.arange(start, stop), resumed.get(start)
+            by_last_row[stop - 1] = rows if last_row is None else np.append(by_last_row.pop(last_row), rows)
+        return sorted(by_last_row.values(), key=lambda rows: rows[0])
 
     def flatten(self) -> None:
         """Give each array one row per transition, as ``get`` does."""

@@ -12,7 +12,9 @@ from ttpo_core import search_metrics
 
 
 def record_search(model: Any, buffer: Any, report: Report) -> None:
-    figures: dict[str, Any] = search_metrics(buffer.trees, weighted=buffer.branch_weighting)
+    other_steps = buffer.trained.sum() - sum(len(rows) for tree in buffer.searched_trees for rows in tree.rows)
+    figures: dict[str, Any] = search_metrics(buffer.searched_trees, other_steps, buffer.branch_weighting)
+    figures["search/trees"] = float(buffer.tree_count)
     # The trees hold no untrained branch, and don't count a restart that is their own root.
     figures["search/branches"] = float((buffer.in_branch & (buffer.episode_starts == 1)).sum())
     figures["search/branch_share"] = float(buffer.in_branch.mean())

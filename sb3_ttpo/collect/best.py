@@ -1,5 +1,6 @@
 """The episode of the highest return in the trees, over all rollouts."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -28,23 +29,30 @@ class BestEpisode:
         """By env, of the trunk's running episode. Clear it when steps have gone unseen."""
 
     def update(self, buffer: TreeRolloutBuffer, steps: RawSteps, first_timestep: int) -> None:
-        best = -np.inf if self.episode is None else self.episode.total_reward
-        for tree in buffer.trees:
-            if tree.is_restart:  # Its past is the strategy's to know.
-                continue
-            env, trunk, earlier = tree.env, tree.rows[0], self.starts.pop(tree.env, None)
-            if (start := _Start() if buffer.episode_starts[trunk[0], env] else earlier) is None:
-                continue
-            if not steps.dones[trunk[-1], env]:
-                self.starts[env] = _extended(start, steps, trunk, env)
-            for rollout in (each for each in range(len(tree)) if steps.dones[tree.rows[each][-1], env]):
-                pieces = [tree.rows[each][first:stop] for each, first, stop in tree.path_to(rollout)] if rollout else ()
-                rows = np.concatenate(pieces) if pieces else trunk
-                if (total := start.total + float(steps.rewards[rows, env].sum(dtype=float))) > best:
-                    best, (_, _, actions, seen) = total, _extended(start, steps, rows, env)
-                    observations = seen and map_arrays(lambda *arrays: np.concatenate(arrays), *seen)
-                    timestep = first_timestep + (int(rows[-1]) + 1) * buffer.n_envs
-                    self.episode = Episode(np.concatenate(actions), total, observations, None, timestep)
+        def offer(start: _Start | None, rows: np.ndarray, env: int) -> None:
+            if start is None or not steps.dones[rows[-1], env]:
+                return
+            total = start.total + float(steps.rewards[rows, env].sum(dtype=float))
+            if self.episode is None or total > self.episode.total_reward:
+                _, _, actions, seen = _extended(start, steps, rows, env)
+                observations = seen and map_arrays(lambda *arrays: np.concatenate(arrays), *seen)
+                timestep = first_timestep + (int(rows[-1]) + 1) * buffer.n_envs
+                self.episode = Episode(np.concatenate(actions), total, observations, None, timestep)
+
+        earlier, self.starts, is_start = self.starts, {}, buffer.episode_starts > 0
+        for env in range(buffer.n_envs):
+            trunk = (~buffer.in_branch[:, env]).nonzero()[0]
+            if not len(trunk) and env in earlier:
+                self.starts[env] = earlier[env]
+            for first, stop in pairwise(sorted({0, *is_start[trunk, env].nonzero()[0].tolist(), len(trunk)})):
+                start, rows = _Start() if is_start[trunk[first], env] else earlier.get(env), trunk[first:stop]
+                offer(start, rows, env)
+                if start is not None and stop == len(trunk) and not steps.dones[rows[-1], env]:
+                    self.starts[env] = _extended(start, steps, rows, env)
+        for tree in (each for each in buffer.searched_trees if not each.is_restart):  # Its past is the strategy's.
+            start = _Start() if is_start[tree.rows[0][0], tree.env] else earlier.get(tree.env)
+            for path in map(tree.path_to, range(1, len(tree))):
+                offer(start, np.concatenate([tree.rows[each][first:stop] for each, first, stop in path]), tree.env)
 
 
 def _extended(start: _Start, steps: RawSteps, rows: np.ndarray, env: int) -> _Start:

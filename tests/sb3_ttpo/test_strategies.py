@@ -11,7 +11,17 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import SubprocVecEnv, VecNormalize
 
 from sb3_ttpo import TTPO, MaskableTTPO, Report, Restart, Strategy, draw_tree
-from tests.sb3_ttpo.helpers import EAGER, SMALL, Hook, LedgerEnv, assert_same_weights, collect, record_logs, weights_of
+from tests.sb3_ttpo.helpers import (
+    EAGER,
+    SMALL,
+    Hook,
+    LedgerEnv,
+    assert_same_weights,
+    collect,
+    noise_env,
+    record_logs,
+    weights_of,
+)
 from tests.sb3_ttpo.test_maskable import MaskedDictLedger
 
 
@@ -218,3 +228,19 @@ def test_trees_stay_readable_after_the_update_without_a_second_copy_of_the_obser
     assert [mesh.get_array().ravel().tolist() for mesh in axes.collections] == [
         tree.values(rollout).tolist() for rollout in range(len(tree))
     ]
+
+
+@pytest.mark.parametrize("search", [EAGER, EAGER | {"branch_horizon": 2}, {"search": "pairs"}, {"search": "explore"}])
+def test_the_trees_that_are_made_on_demand_are_those_behind_the_advantages_and_the_logs(search):
+    def check(_):
+        buffer = model.rollout_buffer
+        assert buffer.tree_count == len(buffer.trees)
+        assert sum(len(rows) for tree in buffer.trees for rows in tree.rows) == buffer.trained.sum()
+        for tree in buffer.trees:
+            for rollout, rows in enumerate(tree.rows):
+                np.testing.assert_allclose(buffer.returns[rows, tree.env], tree.returns(rollout), atol=1e-5)
+        branches.append(buffer.in_branch.sum())
+
+    model, branches = TTPO("MlpPolicy", noise_env(3), **SMALL | search), []
+    model.learn(5 * 192, Hook(rollout_end=check))
+    assert sum(branches) > 0
