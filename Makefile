@@ -44,8 +44,6 @@ format: $(VENV)/has-dev
 bench: $(VENV)/has-dev
 	$(INSTALL) rltools
 	$(BIN)/python -m benchmarks.speed_targets
-	$(BIN)/python -m benchmarks.speed
-	$(BIN)/python -m benchmarks.default_cost
 	$(BIN)/python -m benchmarks.snapshot_costs
 	$(BIN)/python -m benchmarks.llm_speed
 

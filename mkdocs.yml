@@ -5,8 +5,8 @@ theme:
   features: [navigation.sections, content.code.copy]
 extra_css: [tables.css]
 nav:
-  - Overview: index.md
-  - Control: [ttpo.md, explore.md, pairs.md, planner.md, when-to-search.md, strategies.md, snapshots.md, zoo.md, speed.md]
+  - Start: [index.md, glossary.md, from-ppo.md, from-grpo.md, recipes.md, when-to-search.md, troubleshooting.md]
+  - Control: [ttpo.md, recurrent.md, explore.md, pairs.md, planner.md, strategies.md, snapshots.md, zoo.md, speed.md]
   - Language models:
       - language-models.md
       - language-models-siblings.md

@@ -41,6 +41,7 @@ EXTRAS["dev"] = [
     "mkdocstrings[python]",
     "moviepy",  # with pygame-ce, for the tests of video wrappers
     "mypy",
+    *("onnx", "onnxruntime", "onnxscript"),  # for the recipe that exports a policy
     "pandas",
     "psutil",
     "pygame-ce",

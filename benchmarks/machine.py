@@ -40,19 +40,15 @@ def single_threaded() -> dict[str, str]:
     return dict(os.environ) | dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
 
 
-def for_timing(one_thread: bool = True) -> dict[str, str]:
-    """Environment variables for a child process that is timed. Some machines hold OpenBLAS to an older CPU's code."""
-    variables = single_threaded() if one_thread else {k: v for k, v in os.environ.items() if "_NUM_THREADS" not in k}
-    return {name: value for name, value in variables.items() if name not in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")}
-
-
-def time_apart(module: str, *arguments: str, one_thread: bool = True, pinned: bool = True) -> Any:
-    """Run a benchmark's module in a process of its own, and return the JSON that it prints last."""
-    can_pin = pinned and hasattr(os, "sched_setaffinity")
+def time_apart(module: str, *arguments: str) -> Any:
+    """Run a benchmark's module on one core, in a process of its own, and return the JSON that it prints last."""
+    # Some machines hold OpenBLAS to an older CPU's code.
+    variables = {k: v for k, v in single_threaded().items() if k not in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")}
+    can_pin = hasattr(os, "sched_setaffinity")
     output = subprocess.check_output(
         [sys.executable, "-m", module, *arguments],
         cwd=ROOT,
-        env=for_timing(one_thread) | {"RL_TOOLS_DISABLE_MKL": "1"},
+        env=variables | {"RL_TOOLS_DISABLE_MKL": "1"},
         preexec_fn=(lambda: os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})) if can_pin else None,
         text=True,
     )

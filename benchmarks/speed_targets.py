@@ -14,6 +14,7 @@ from ctypes.util import find_library
 from functools import partial
 from importlib import import_module
 from importlib.util import find_spec
+from itertools import product
 from tempfile import TemporaryDirectory
 from timeit import timeit
 from typing import Any, NamedTuple
@@ -33,6 +34,7 @@ from sb3_ttpo import TTPO, MaskableTTPO, to_vec_env
 from sb3_ttpo.recurrent import RecurrentTTPO
 
 BLOCKS = 5
+WAYS = ("default", "off", "floor")
 
 
 class SplitCartPole(gym.ObservationWrapper):
@@ -43,17 +45,6 @@ class SplitCartPole(gym.ObservationWrapper):
 
     def observation(self, observation: Any) -> dict[str, Any]:
         return {"cart": observation[:2], "pole": observation[2:], "side": int(observation[0] > 0)}
-
-
-class MaskedCartPole(gym.Wrapper):
-    """The cart may not be pushed further out once it is near an edge."""
-
-    def __init__(self) -> None:
-        super().__init__(gym.make("CartPole-v1"))
-
-    def action_masks(self) -> np.ndarray:
-        position = self.get_wrapper_attr("state")[0]
-        return np.array([position > -2, position < 2])
 
 
 class MaskedAcrobot(gym.Wrapper):
@@ -89,10 +80,9 @@ SET_UPS = {
     "Pendulum-v1": SetUp("Pendulum-v1", "RLtools", normalize=True, turns=12),
     "Hopper-v5": SetUp("Hopper-v5", "RLtools", normalize=True, turns=6),
     "CartPole-v1": SetUp("CartPole-v1", "SB3", turns=3),
+    "Hopper-v5, against SB3": SetUp("Hopper-v5", "SB3", normalize=True, turns=2),
     "CartPole, Dict observations": SetUp(SplitCartPole, "SB3", {"policy": "MultiInputPolicy"}, turns=2),
-    "CartPole, action masks": SetUp(MaskedCartPole, "SB3", turns=2),
     "Pendulum-v1, gSDE": SetUp("Pendulum-v1", "SB3", {"use_sde": True, "sde_sample_freq": 4}, turns=2),
-    "CartPole-v1, SiLU": SetUp("CartPole-v1", "SB3", {"policy_kwargs": {"activation_fn": nn.SiLU}}, turns=2),
     "Hopper-v5, 16 envs, 256x256 ReLU, batch 256": SetUp("Hopper-v5", "SB3", _WIDE, 16, True, turns=1),
     "Acrobot, action masks": SetUp(MaskedAcrobot, "SB3", turns=2),
     "CartPole-v1, with the usual callbacks": SetUp("CartPole-v1", "SB3", turns=5, has_callbacks=True),
@@ -131,6 +121,25 @@ def _learner(set_up: SetUp, is_ours: bool, folder: str, **search: Any) -> Callab
     return partial(classes[is_ours](env=_env(set_up), **settings).learn, 1, reset_num_timesteps=False, **options)
 
 
+def _floor(set_up: SetUp, folder: str) -> Callable[[], Any]:
+    """What no collector can save: the envs' own steps, on ready-made actions, and our update."""
+    model, base = _learner(set_up._replace(has_callbacks=False), True, folder, search="off")(), _env(set_up).unwrapped
+    envs: Any = [base.env] if set_up.env == VECTOR else [env.env for env in base.envs]  # type: ignore[attr-defined]
+    envs[0].action_space.seed(0)
+    actions = [envs[0].action_space.sample() for _ in range(model.n_steps)]
+    for env in envs:
+        env.reset(seed=0)
+
+    def step_and_update() -> None:
+        for env, action in product(envs, actions):
+            _, _, terminated, truncated, _ = env.step(action)
+            if set_up.env != VECTOR and (terminated or truncated):
+                env.reset()
+        model.train()
+
+    return step_and_update
+
+
 def predict_times(calls: int = 2000) -> dict[str, list[float]]:
     """Microseconds for one observation, in each block."""
     models = {"rival": PPO("MlpPolicy", "CartPole-v1", device="cpu"), "default": TTPO("MlpPolicy", "CartPole-v1")}
@@ -138,7 +147,7 @@ def predict_times(calls: int = 2000) -> dict[str, list[float]]:
     for name, model in [*models.items()] * BLOCKS:
         seconds = timeit(partial(model.predict, observation, deterministic=True), number=calls)
         times[name].append(round(1e6 * seconds / calls, 1))
-    return times | {"off": times["default"]}
+    return times
 
 
 def _rltools_learner(name: str) -> Callable[[], Any]:
@@ -159,6 +168,8 @@ def measure(set_up: SetUp, folder: str) -> dict[str, list[float]]:
         return predict_times()
     learners = {"default": _learner(set_up, True, folder), "off": _learner(set_up, True, folder, search="off")}
     learners["rival"] = _rltools_learner(set_up.env) if set_up.rival == "RLtools" else _learner(set_up, False, folder)
+    if set_up.env != BREAKOUT:
+        learners["floor"] = _floor(set_up, folder)
     for learn in learners.values():
         learn()
     seconds = {name: [0.0] * BLOCKS for name in learners}
@@ -179,11 +190,11 @@ def _measure_apart(name: str) -> dict[str, list[float]]:
 def report(results: dict[str, Any]) -> str:
     rows = []
     for name, times in results["set_ups"].items():
-        ratios = (np.divide(times["rival"], times[ours]) for ours in ("default", "off"))
-        cells = [f"{np.median(each):.2f}x ({each.min():.2f} to {each.max():.2f})" for each in ratios]
-        medians = [f"{np.median(times[each]):.0f}" for each in ("rival", "default")]
-        rows.append([name, SET_UPS[name].rival, *medians, *cells])
-    header = ["set-up", "against", "its us/step", "TTPO us/step", "TTPO's speed over that", "with search off"]
+        ratios = {way: np.divide(times["rival"], each) for way, each in times.items()}
+        default, *others = (f"{np.median(ratios[way]):.2f}x" if way in ratios else "" for way in WAYS)
+        default += f" ({ratios['default'].min():.2f} to {ratios['default'].max():.2f})"
+        rows.append([name, SET_UPS[name].rival, f"{np.median(times['default']):.0f}", default, *others])
+    header = ["set-up", "against", "TTPO, us/step", "TTPO's speed over the other", "with search off", "at the floor"]
     return f"{table(header, rows)}\n\nMeasured on {results['processor']}, at commit {results['commit']}.\n"
 
 

@@ -15,6 +15,7 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.update(
     HF_HUB_DISABLE_TELEMETRY="1",
     DO_NOT_TRACK="1",
+    ORT_DISABLE_TELEMETRY="1",
     SDL_VIDEODRIVER="dummy",
     SDL_AUDIODRIVER="dummy",
     MPLBACKEND="agg",

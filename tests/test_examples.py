@@ -18,6 +18,7 @@ pytestmark = pytest.mark.slow
         ("atari.py 1", "mean backup", ["breakout.zip"]),
         ("action_masks.py 1", "First move", []),
         ("job_shop.py --steps 2048 --budget 500", "After search", ["job_shop.png"]),
+        ("memory.py --steps 1024", "Right turns with search='auto'", []),
         ("inventory.py --steps 2048", "Profit with search='pairs'", []),
         ("parallel_envs.py 1", "branch_share", ["hopper.zip", "hopper_normalizer.pkl"]),
         ("demo_maze.py --steps 8192", "TTPO leaves the maze", ["demo/maze.png"]),
@@ -40,6 +41,9 @@ def test_example(command, printed, written, tmp_path):
             f"docs/{name}.md"
             for name in (
                 "ttpo",
+                "from-ppo",
+                "recipes",
+                "recurrent",
                 "explore",
                 "pairs",
                 "planner",

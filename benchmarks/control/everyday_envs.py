@@ -46,9 +46,9 @@ def _inventory() -> gym.Env:
     return TransformAction(env, lambda action: np.round((action + 1) / 2 * most), gym.spaces.Box(-1, 1, most.shape))
 
 
-def _breakout() -> gym.Env:
+def minatar(game: str) -> gym.Env:
     require("everyday", "minatar")
-    return FlattenObservation(gym.wrappers.TimeLimit(import_module("minatar.gym").BaseEnv("breakout"), 1000))
+    return FlattenObservation(gym.wrappers.TimeLimit(import_module("minatar.gym").BaseEnv(game), 1000))
 
 
 class Everyday(NamedTuple):
@@ -75,7 +75,7 @@ EVERYDAY_TASKS = {
     "everyday/PointMaze_UMaze-v3": Everyday(
         "goal", partial(_from, "gymnasium_robotics", "PointMaze_UMaze-v3"), 100_000, normalize=True
     ),
-    "everyday/MinAtar Breakout": Everyday("game", _breakout),
+    "everyday/MinAtar Breakout": Everyday("game", partial(minatar, "breakout")),
     "everyday/LavaCrossingS9N1": Everyday("game", partial(make_sparse_env, "MiniGrid-LavaCrossingS9N1-v0", 0)),
     "everyday/LunarLander-v3": Everyday("Box2D", partial(gym.make, "LunarLander-v3"), 100_000, normalize=True),
     "everyday/InvertedPendulum-v5": Everyday("MuJoCo", partial(gym.make, "InvertedPendulum-v5"), 25_000, True),

@@ -182,7 +182,7 @@ def write_report(store: Store, page: Path, atari_scores: Path | None = None) -> 
     publish(page, "control", text)
     manual = manual_for(page)
     for suite, sparse_table in sparse_tables(store):
-        publish(manual / "explore.md", suite, sparse_table)
+        publish(manual / ("results.md" if suite == "minatar" else "explore.md"), suite, sparse_table)
     if noisy := noisy_table(store, manual / "img"):
         publish(manual / "pairs.md", "noisy", noisy)
     return text

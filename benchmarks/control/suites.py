@@ -8,6 +8,7 @@ from benchmarks.control.everyday_envs import EVERYDAY_TASKS
 from benchmarks.control.noisy_envs import NOISY_DEV, NOISY_TEST
 from benchmarks.control.tasks import (
     ATARI_TASKS,
+    MINATAR_TASKS,
     PLAIN_TASKS,
     ROBOT_DEV_TASKS,
     ROBOT_TEST_STEPS,
@@ -72,6 +73,7 @@ SUITES = {
     "ablation": Suite(MUJOCO_TASKS, _named("random_mean", "guided_mean", "guided_max_unweighted"), seeds=10),
     "grid": Suite(GRID_TASKS, GRID, seeds=10),
     "atari": Suite(ATARI_TASKS, _named("ppo", "guided_mean", "guided_max"), seeds=3, steps=10_000_000),
+    "minatar": Suite(MINATAR_TASKS, _named("ppo", "guided_mean"), seeds=5, steps=200_000),
     "dev": Suite(tuple(DEV_STEPS), _named("ppo", "paper", "restarts_peaks"), seeds=6, steps=DEV_STEPS),
     "pilot": Suite(CONFIRM_TASKS, _named("ppo"), seeds=2, steps=500_000, first_seed=100),
     "confirm": Suite(CONFIRM_TASKS, _named("ppo") | {"default": DEFAULT}, seeds=10, steps={}),  # see budgets.py

@@ -9,7 +9,7 @@ from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import VecEnv, VecFrameStack, VecNormalize
 
 from benchmarks.control.bonus import CountBonus
-from benchmarks.control.everyday_envs import EVERYDAY_TASKS
+from benchmarks.control.everyday_envs import EVERYDAY_TASKS, minatar
 from benchmarks.control.noisy_envs import NOISY_TASKS
 from benchmarks.control.sparse_envs import make_sparse_env
 from ttpo_core.extras import require
@@ -22,6 +22,7 @@ _GAMES = """
     TimePilot Tutankham UpNDown Venture VideoPinball WizardOfWor YarsRevenge Zaxxon
 """
 ATARI_TASKS = (*(f"{game}NoFrameskip-v4" for game in _GAMES.split()), "ALE/Surround-v5")
+MINATAR_TASKS = tuple(f"MinAtar/{game}" for game in ("asterix", "breakout", "freeway", "seaquest", "space_invaders"))
 
 _SHARED = {"gamma": 0.99, "gae_lambda": 0.95, "vf_coef": 0.25, "max_grad_norm": 0.5, "normalize_advantage": True}
 MUJOCO_PPO = _SHARED | {
@@ -102,7 +103,7 @@ PLAIN_TASKS = {f"plain/{name}": steps for name, steps in PLAIN_STEPS.items()}
 def task_of(env: str) -> Task:
     if env in SPARSE_TASKS:
         return _SPARSE_DISCRETE if env.startswith(("DeepSea", "MiniGrid")) else _SPARSE_CONTINUOUS
-    if env in PLAIN_TASKS:
+    if env in (*PLAIN_TASKS, *MINATAR_TASKS):
         return Task(_MLP, n_envs=1)
     if env in EVERYDAY_TASKS:
         return Task(_MLP, n_envs=1, normalize=EVERYDAY_TASKS[env].normalize)
@@ -138,6 +139,8 @@ def make_env(name: str, n_envs: int, seed: int, layout_seed: int = 0, bonus: dic
     if name in EVERYDAY_TASKS:
         env = make_vec_env(EVERYDAY_TASKS[name].make, n_envs, seed, wrapper_class=ReturnFromRoot)
         return VecNormalize(env) if task_of(name).normalize else env
+    if name in MINATAR_TASKS:
+        return make_vec_env(partial(minatar, name.removeprefix("MinAtar/")), n_envs, seed)
     if name in PLAIN_TASKS:
         return make_vec_env(name.removeprefix("plain/"), n_envs, seed, wrapper_class=ReturnFromRoot)
     if name in NOISY_TASKS:

@@ -17,7 +17,7 @@ from benchmarks.control.noisy_envs import NOISY_TASKS
 from benchmarks.control.scoring import RandomPolicy, SampledPolicy, score
 from benchmarks.control.stages import Stages
 from benchmarks.control.suites import Run
-from benchmarks.control.tasks import SPARSE_TASKS, make_env, task_of
+from benchmarks.control.tasks import MINATAR_TASKS, SPARSE_TASKS, make_env, task_of
 from sb3_ttpo import TTPO, Explore, MaskableTTPO, Pairs
 
 CURVE_POINTS = 50
@@ -86,7 +86,7 @@ def execute(run: Run) -> tuple[dict[str, Any], np.ndarray]:
     task, search = task_of(run.env), dict(run.search or {})
     env = make_env(run.env, task.n_envs, run.seed, layout_seed=run.seed, bonus=search.pop("bonus", None))
     log, equal_time = (
-        QuietLog() if run.env in (*SPARSE_TASKS, *EVERYDAY_TASKS) else EpisodeLog(),
+        QuietLog() if run.env in (*SPARSE_TASKS, *EVERYDAY_TASKS, *MINATAR_TASKS) else EpisodeLog(),
         search.pop("equal_time", False),
     )
     if "branch_selection" in search:  # A search that is spelled out is never held back by its cost.

@@ -1,8 +1,13 @@
 """Reward against the clock, on a task with a long prompt: ``python -m benchmarks.language.long_prompt run``."""
 
+import argparse
 import random
+import re
 import tempfile
 import time
+import warnings
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,12 +17,12 @@ from transformers import AutoModelForCausalLM, AutoTokenizer, PrinterCallback, T
 from trl import GRPOConfig, GRPOTrainer
 
 from benchmarks import statistics
-from benchmarks.language.real_model import LEARNING_RATE, LENGTH, MODEL, accuracy, first_number_is_right, run_or_report
-from benchmarks.language.store import Row, where
-from benchmarks.machine import DOCS
+from benchmarks.language.store import Row, Store, where
+from benchmarks.machine import DOCS, RESULTS
 from benchmarks.markdown import publish, table
 from llm_ttpo import TTPOConfig, TTPOTrainer
 
+MODEL, LENGTH, LEARNING_RATE = "HuggingFaceTB/SmolLM2-135M-Instruct", 4, 2e-5
 SECONDS, TEST_PROBLEMS, BINS = 240, 64, 4
 METHODS = ("GRPO", "siblings")
 EXAMPLES = 18
@@ -31,6 +36,20 @@ def problems(seed: int, count: int) -> list[Row]:
         lines = [f"max({x}, {y}) = {max(x, y)}" for x, y in examples]
         rows.append({"prompt": "\n".join([*lines, f"max({a}, {b}) ="]), "answer": max(a, b)})
     return rows
+
+
+def first_number_is_right(completions: list[str], answer: list[int], **_: Any) -> list[float]:
+    firsts = [re.findall(r"\d+", text)[:1] for text in completions]
+    return [float(first == [str(right)]) for first, right in zip(firsts, answer, strict=True)]
+
+
+def accuracy(model: Any, tokenizer: Any, test: list[Row]) -> float:
+    """Of one sampled response to each problem, by transformers alone."""
+    torch.manual_seed(0)
+    batch = tokenizer([row["prompt"] for row in test], padding=True, padding_side="left", return_tensors="pt")
+    output = model.eval().generate(**batch, max_new_tokens=LENGTH, do_sample=True, top_k=0, use_cache=True)
+    texts = tokenizer.batch_decode(output[:, batch["input_ids"].shape[1] :], skip_special_tokens=True)
+    return float(np.mean(first_number_is_right(texts, [row["answer"] for row in test])))
 
 
 class Clock(TrainerCallback):
@@ -94,7 +113,18 @@ def _in_stretches(row: Row) -> np.ndarray:
 
 def main() -> None:
     torch.set_num_threads(1)
-    run_or_report("long_prompt", {"model": MODEL, "limit": SECONDS}, METHODS, train, report)
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.language.long_prompt")
+    parser.add_argument("command", choices=["run", "report"])
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--results", type=Path, default=RESULTS / "language")
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore")
+    store = Store(arguments.results, "long_prompt", {"model": MODEL, "limit": SECONDS})
+    if arguments.command == "report":
+        return report(store.rows())
+    for seed in range(arguments.seeds):
+        for method in ("untrained", *METHODS):
+            store.obtain({"method": method, "seed": seed}, partial(train, method, seed))
 
 
 if __name__ == "__main__":
