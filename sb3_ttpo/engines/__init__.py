@@ -1,4 +1,4 @@
-"""Two ways to run the policy's networks: torch for every policy, and compiled code for a standard MLP."""
+"""Two ways to run the policy's networks: torch for every policy, and compiled code for a standard MLP or LSTM."""
 
 from sb3_ttpo.engines.base import Act, Engine, Epoch, Imitation, Objective
 from sb3_ttpo.engines.compiled.eligibility import why_not_fast

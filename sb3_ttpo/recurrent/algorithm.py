@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import torch as th
 from sb3_contrib import RecurrentPPO
 from sb3_contrib.common.recurrent.type_aliases import RNNStates
 from stable_baselines3.common.type_aliases import MaybeCallback
@@ -42,7 +43,8 @@ class RecurrentTTPO(TreeSearchAlgorithm, RecurrentPPO):
         return {"hidden_state_shape": (self.n_steps, layers, self.n_envs, units)}
 
     def _loop_variables(self, variables: dict[str, Any]) -> dict[str, Any]:
-        return variables | {"lstm_states": self._last_lstm_states}
+        starts = th.tensor(self._last_episode_starts, dtype=th.float32, device=self.device)
+        return variables | {"lstm_states": self._last_lstm_states, "episode_starts": starts}
 
     def learn(
         self,

@@ -87,7 +87,10 @@ def _custom_layers(policy: ActorCriticPolicy) -> str | None:
     if not is_stock(policy.mlp_extractor, MlpExtractor):
         return f"the mlp_extractor ({type(policy.mlp_extractor).__name__}) is customised"
     for lstm in lstms_of(policy):
-        if not (is_stock(lstm, nn.LSTM) and lstm.bias) or any(getattr(lstm, name) for name in _LSTM_OPTIONS):
+        is_alike = repr(lstm) == repr(policy.lstm_actor)
+        if not (is_stock(lstm, nn.LSTM) and lstm.bias and is_alike) or any(
+            getattr(lstm, name) for name in _LSTM_OPTIONS
+        ):
             return f"the LSTM is customised: {lstm}"
     linears: list[Any] = [policy.action_net, policy.value_net, *filter(None, [getattr(policy, "critic", None)])]
     for net in (policy.mlp_extractor.policy_net, policy.mlp_extractor.value_net):

@@ -101,6 +101,10 @@ class CompiledEngine:
         if self._act_kernel is None:
             self._act_kernel = kernels("acting").act
         if memory is not None:
+            if memory.shape != (shape := (1 if is_sequence else rows, *self._network.memory_shape)):
+                raise ValueError(
+                    f"The memory has the shape {memory.shape}, and the LSTM needs {shape}. Set it up anew."
+                )
             previous = np.arange(rows) - 1 if is_sequence else -1 - np.arange(rows)
             before, memory = memory.reshape(len(memory), -1), np.empty_like(memory)
             after = memory.reshape(before.shape)

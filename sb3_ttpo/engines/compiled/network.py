@@ -87,6 +87,7 @@ class Network:
         self._width, self._rows = policy.features_dim, 0
         lstms = [self._describe_lstm(lstm, number) for number, lstm in enumerate(lstms_of(policy))]
         self.cells = np.array([cell for lstm in lstms for cell in lstm], np.int64)
+        self.memory_shape = (2, 2, len(lstms[0]), policy.lstm_actor.hidden_size) if lstms else ()
         sources = [lstm[-1][layout.HIDDEN] for lstm in lstms] * (1 + getattr(policy, "shared_lstm", False))
         layers = []
         for tower, source in zip_longest(_towers(policy), sources, fillvalue=0):
