@@ -211,6 +211,8 @@ class EnvTrial:
             return f"it holds data in `{survey.name(table)}`"
         if hidden.is_fully_observed(env.layers):
             return None
+        if hidden.is_libraries(env.layers[-1]):
+            return "its observations may not show its whole state"
         if env.traits.is_noisy:
             return "it is declared noisy, so its draws can't be followed"
         for _ in range(COMPARED_RESETS):

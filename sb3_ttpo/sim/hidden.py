@@ -17,7 +17,7 @@ from sb3_ttpo.sim.objects.packages import RL_LIBRARIES, package_of, words
 from sb3_ttpo.sim.replay import fingerprint
 
 MAX_CONSTANTS = 8  # A longer table is data, such as prices. One that is shorter is more likely a list of moves.
-MAX_SETTINGS = 32  # the same for a dict of names
+MAX_SETTINGS, MAX_LETTERS = 32, 256  # the same for a dict of names, and for a text
 _FULLY_OBSERVED = tuple(f"gymnasium.envs.{name}" for name in ("classic_control", "toy_text", "mujoco", "box2d.lunar"))
 # The libraries' wrappers that take nothing away from an observation.
 _TRANSPARENT = words(
@@ -28,7 +28,7 @@ _TRANSPARENT = words(
 )
 
 
-def _is_libraries(layer: Any) -> bool:
+def is_libraries(layer: Any) -> bool:
     return package_of(type(layer)) in RL_LIBRARIES
 
 
@@ -37,7 +37,7 @@ def is_fully_observed(layers: Sequence[gym.Env]) -> bool:
 
     def is_transparent(layer: gym.Env) -> bool:
         leaves_observations = isinstance(layer, gym.RewardWrapper | gym.ActionWrapper)
-        is_known = _is_libraries(layer) and type(layer).__name__ in _TRANSPARENT
+        is_known = is_libraries(layer) and type(layer).__name__ in _TRANSPARENT
         return is_known or (leaves_observations and type(layer).reset is gym.Wrapper.reset)
 
     *wrappers, base = layers
@@ -87,7 +87,7 @@ def own_variables(layers: Sequence[Any]) -> list[Variable]:
         Variable(vars(layer), name)
         for layer in layers
         for name, value in vars(layer).items()
-        if not (_is_libraries(layer) or name in SPACES or name in ("env", "metadata") or type(value) is Hook)
+        if not (is_libraries(layer) or name in SPACES or name in ("env", "metadata") or type(value) is Hook)
     ]
 
 
@@ -102,6 +102,8 @@ def first_table(survey: Survey) -> Any:
     """Something that may be data, or None."""
 
     def is_table(obj: Any) -> bool:
+        if isinstance(obj, Variable):
+            return isinstance(obj.value, str | bytes) and len(obj.value) > MAX_LETTERS
         if isinstance(obj, np.ndarray):
             return obj.size > MAX_CONSTANTS and bool((obj != obj.flat[0]).any())
         if isinstance(obj, list | tuple | deque | dict):

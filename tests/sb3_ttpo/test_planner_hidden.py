@@ -81,7 +81,8 @@ HIDING = {
     "global data": (variant(deal=lambda env: int(4 * PRICES[3])), "data in `PRICES`"),
     "a list": (hold(PRICES.tolist()), r"data in `data`"),
     "a dict by day": (hold({str(day): price for day, price in enumerate(PRICES)}), "data in"),
-    "a wrapper that hides": (lambda: NoVelocity(gym.make("CartPole-v1")), "reset draws"),
+    "a wrapper that hides": (lambda: NoVelocity(gym.make("CartPole-v1")), "whole state"),
+    "a text": (hold(str(PRICES)), "data in"),
 }
 
 

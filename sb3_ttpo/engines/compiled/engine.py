@@ -103,7 +103,7 @@ class CompiledEngine:
         if memory is not None:
             if memory.shape != (shape := (1 if is_sequence else rows, *self._network.memory_shape)):
                 raise ValueError(
-                    f"The memory has the shape {memory.shape}, and the LSTM needs {shape}. Set it up anew."
+                    f"The memory has the shape {memory.shape}, but the LSTM needs {shape}. Build a new model."
                 )
             previous = np.arange(rows) - 1 if is_sequence else -1 - np.arange(rows)
             before, memory = memory.reshape(len(memory), -1), np.empty_like(memory)
