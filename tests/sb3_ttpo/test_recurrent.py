@@ -6,6 +6,7 @@ from dataclasses import replace
 import gymnasium as gym
 import numpy as np
 import pytest
+import sb3_contrib
 import torch as th
 from sb3_contrib import RecurrentPPO
 from sb3_contrib.common.recurrent.policies import RecurrentActorCriticPolicy
@@ -81,7 +82,9 @@ def test_without_search_parameters_and_logs_equal_recurrent_ppos(case):
         assert_same_weights(ours, theirs)
         for row, expected in zip(rows, their_rows, strict=True):
             assert row.keys() == expected.keys()
-            for key in row.keys() - {"time/fps", "time/time_elapsed"}:
+            # sb3-contrib 2.4 also counts the epochs that target_kl has left out.
+            miscounted = {"train/n_updates"} if sb3_contrib.__version__.startswith("2.4") and case == "clips" else set()
+            for key in row.keys() - {"time/fps", "time/time_elapsed"} - miscounted:
                 assert row[key] == pytest.approx(expected[key], rel=1e-3, abs=1e-5), key
 
 
