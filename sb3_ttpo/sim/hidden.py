@@ -21,7 +21,7 @@ MAX_SETTINGS, MAX_LETTERS = 32, 256  # the same for a dict of names, and for a t
 _FULLY_OBSERVED = tuple(f"gymnasium.envs.{name}" for name in ("classic_control", "toy_text", "mujoco", "box2d.lunar"))
 # The libraries' wrappers that take nothing away from an observation.
 _TRANSPARENT = words(
-    "TimeLimit CustomTimeLimit OrderEnforcing PassiveEnvChecker Monitor RecordEpisodeStatistics RecordVideo "
+    "TimeLimit PatchedTimeLimit OrderEnforcing PassiveEnvChecker Monitor RecordEpisodeStatistics RecordVideo "
     "HumanRendering RenderCollection SnapshotWrapper FlattenObservation NormalizeObservation RescaleObservation "
     "ReshapeObservation DtypeObservation TimeAwareObservation FrameStack FrameStackObservation NormalizeReward "
     "TimeFeatureWrapper HistoryWrapper FrameSkip TruncatedOnSuccessWrapper ActionMasker"

@@ -117,3 +117,9 @@ def test_a_copy_of_a_snapshot_wrapper_is_independent(clone):
     start, expected = twin.save(), play(twin, actions)
     twin.restore(start)
     assert play(twin, actions) == play(env, actions) == expected
+
+
+def test_the_zoos_time_limit_hides_nothing_from_a_planner():
+    env = gym.make("CartPole-v1")
+    assert type(env).__module__.startswith("rl_zoo3")
+    assert is_fully_observed(layers_of(env))
