@@ -14,6 +14,8 @@ from rl_zoo3.gym_patches import PatchedTimeLimit
 from sb3_contrib.common.wrappers import TimeFeatureWrapper
 from stable_baselines3.common.monitor import Monitor
 
+from sb3_ttpo.sim.hidden import is_fully_observed
+from sb3_ttpo.sim.restorer import layers_of
 from sb3_ttpo.snapshots import SnapshotWrapper
 
 from .helpers import AsDict, actions_for, assert_detours_change_nothing, play
