@@ -9,6 +9,7 @@ from stable_baselines3.common.vec_env import VecNormalize
 
 from sb3_ttpo import TTPO
 from sb3_ttpo.engines.compiled.engine import kernels
+from sb3_ttpo.recurrent import RecurrentTTPO
 from tests.conftest import ROOT
 from tests.sb3_ttpo.helpers import ACTION_SPACES, OBSERVATION_SPACES, SMALL, noise_env
 
@@ -19,7 +20,10 @@ def test_models_of_every_shape_share_one_compilation():
     ):
         env = VecNormalize(noise_env(size, observation_space=observations, action_space=actions), norm_obs=False)
         TTPO("MlpPolicy", env, policy_kwargs={"net_arch": [size] * size}, fast_mlp=True, **SMALL).learn(1)
-    assert len(kernels("acting").act.signatures) == len(kernels("training").train.signatures) == 1
+        sizes = {"lstm_hidden_size": size, "n_lstm_layers": size}
+        RecurrentTTPO("MlpLstmPolicy", env, policy_kwargs=sizes, fast_mlp=True, **SMALL).learn(1)
+    assert len(kernels("acting").act.signatures) == len(kernels("lstm").remember.signatures) == 1
+    assert len(kernels("training").train.signatures) == 2  # with an LSTM, and without
 
 
 @pytest.mark.slow
