@@ -21,7 +21,9 @@ def test_models_of_every_shape_share_one_compilation():
         env = VecNormalize(noise_env(size, observation_space=observations, action_space=actions), norm_obs=False)
         TTPO("MlpPolicy", env, policy_kwargs={"net_arch": [size] * size}, fast_mlp=True, **SMALL).learn(1)
         sizes = {"lstm_hidden_size": size, "n_lstm_layers": size}
-        RecurrentTTPO("MlpLstmPolicy", env, policy_kwargs=sizes, fast_mlp=True, **SMALL).learn(1)
+        RecurrentTTPO(
+            "MlpLstmPolicy", noise_env(size, action_space=actions), policy_kwargs=sizes, fast_mlp=True, **SMALL
+        ).learn(1)
     assert len(kernels("acting").act.signatures) == len(kernels("lstm").remember.signatures) == 1
     assert len(kernels("training").train.signatures) == 2  # with an LSTM, and without
 
