@@ -154,7 +154,7 @@ class Planner:
 def _check_fit(model: Any, env: VecEnv) -> None:
     policy = getattr(model, "policy", None)
     if not isinstance(policy, BasePolicy) or not hasattr(policy, "predict_values"):
-        raise TypeError(f"A {type(model).__name__} has no critic of states. Pass a TTPO, PPO or MaskablePPO model.")
+        raise TypeError(f"A {type(model).__name__} has no critic of states. Pass a model of PPO's or TTPO's family.")
     theirs, ours = policy.observation_space, env.observation_space
     sizes = [gym.spaces.flatdim(space) for space in (theirs, ours)]  # SB3 may have turned a picture's axes round.
     if sizes[0] != sizes[1] or policy.action_space != env.action_space:
