@@ -10,7 +10,9 @@ from benchmarks.markdown import table
 
 # For each suite, the figure that it is judged by.
 FIGURES = dict.fromkeys(("sparse_dev", "sparse_check", "sparse_test", "sparse_parts"), "success_rate")
-FIGURES |= dict.fromkeys(("sparse_plain", "robots_dev", "robots_test", "everyday", "minatar"), "eval_return")
+FIGURES |= dict.fromkeys(
+    ("sparse_plain", "robots_dev", "robots_parts", "robots_test", "everyday", "minatar"), "eval_return"
+)
 NOT_RUN = "not run"
 
 

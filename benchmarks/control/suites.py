@@ -16,7 +16,18 @@ from benchmarks.control.tasks import (
     SPARSE_DEV_STEPS,
     SPARSE_TEST_TASKS,
 )
-from benchmarks.control.variants import BONUSES, DEFAULT, GRID, HORIZONS, NOISY, PARTS, ROBOTS, SPARSE, VARIANTS
+from benchmarks.control.variants import (
+    BONUSES,
+    DEFAULT,
+    GRID,
+    HORIZONS,
+    NOISY,
+    PARTS,
+    ROBOT_PARTS,
+    ROBOTS,
+    SPARSE,
+    VARIANTS,
+)
 
 MUJOCO_TASKS = ("Hopper-v4", "Walker2d-v4", "HalfCheetah-v4", "Ant-v4", "Humanoid-v4")
 GRID_TASKS = ("Hopper-v4", "Humanoid-v4")
@@ -84,6 +95,7 @@ SUITES = {
     "sparse_parts": Suite(("PointMaze_Medium-v3", "MiniGrid-KeyCorridorS3R3-v0"), PARTS, seeds=3, steps=60_000),
     "sparse_test": Suite(SPARSE_TEST_TASKS, SPARSE, seeds=5, steps=1_500_000),
     "robots_dev": Suite(ROBOT_DEV_TASKS, ROBOTS, seeds=3, steps=300_000),
+    "robots_parts": Suite(ROBOT_DEV_TASKS[:1], ROBOT_PARTS, seeds=3, steps=300_000),
     "robots_test": Suite(tuple(ROBOT_TEST_STEPS), NOISY, seeds=5, steps=ROBOT_TEST_STEPS),
     "everyday": Suite(tuple(EVERYDAY_STEPS), NOISY, seeds=10, steps=EVERYDAY_STEPS),
     "noisy_tuning": Suite(tuple(NOISY_DEV), NOISY | HORIZONS, seeds=3, steps=200_000, first_seed=100),

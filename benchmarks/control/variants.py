@@ -63,3 +63,5 @@ PARTS = {
     "no_imitation": {"explore": {"imitation": 0}},
     "one_cell": {"explore": {"cell": len}},  # Every observation has one length, so no state is rarer than another.
 }
+# Shaping acts only where a reward comes at step after step.
+ROBOT_PARTS = {name: PARTS[name] for name in PARTS if name != "one_cell"} | {"no_shaping": {"explore": {"shaping": 0}}}
