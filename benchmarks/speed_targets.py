@@ -25,6 +25,7 @@ from sb3_contrib import MaskablePPO, RecurrentPPO
 from stable_baselines3 import PPO
 from stable_baselines3.common.callbacks import CheckpointCallback, EvalCallback
 from stable_baselines3.common.env_util import make_atari_env, make_vec_env
+from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import VecEnv, VecFrameStack, VecNormalize
 from torch import nn
 
@@ -124,7 +125,8 @@ def _learner(set_up: SetUp, is_ours: bool, folder: str, **search: Any) -> Callab
 def _floor(set_up: SetUp, folder: str) -> Callable[[], Any]:
     """What no collector can save: the envs' own steps, on ready-made actions, and our update."""
     model, base = _learner(set_up._replace(has_callbacks=False), True, folder, search="off")(), _env(set_up).unwrapped
-    envs: Any = [base.env] if set_up.env == VECTOR else [env.env for env in base.envs]  # type: ignore[attr-defined]
+    envs: Any = [base.env] if set_up.env == VECTOR else base.envs  # type: ignore[attr-defined]
+    envs = [env.env if isinstance(env, Monitor) else env for env in envs]
     envs[0].action_space.seed(0)
     actions = [envs[0].action_space.sample() for _ in range(model.n_steps)]
     for env in envs:
@@ -168,8 +170,7 @@ def measure(set_up: SetUp, folder: str) -> dict[str, list[float]]:
         return predict_times()
     learners = {"default": _learner(set_up, True, folder), "off": _learner(set_up, True, folder, search="off")}
     learners["rival"] = _rltools_learner(set_up.env) if set_up.rival == "RLtools" else _learner(set_up, False, folder)
-    if set_up.env != BREAKOUT:
-        learners["floor"] = _floor(set_up, folder)
+    learners["floor"] = _floor(set_up, folder)
     for learn in learners.values():
         learn()
     seconds = {name: [0.0] * BLOCKS for name in learners}

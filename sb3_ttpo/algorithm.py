@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from inspect import signature
 from typing import Any, ClassVar
 
@@ -20,7 +21,7 @@ from sb3_ttpo import choice, zips
 from sb3_ttpo.arguments import check_arguments, check_recurrence
 from sb3_ttpo.buffers import DictTreeRolloutBuffer, TreeRolloutBuffer, why_not_searchable, with_trees
 from sb3_ttpo.collect import costs
-from sb3_ttpo.collect.callbacks import count_steps, episode_counters, ignore_steps, with_children
+from sb3_ttpo.collect.callbacks import are_onlookers, count_steps, episode_counters, ignore_steps, with_children
 from sb3_ttpo.collect.collector import Collector, Learner, Rollout
 from sb3_ttpo.collect.policy_state import PolicyState
 from sb3_ttpo.collect.runner import Limits, SearchRunner
@@ -335,17 +336,19 @@ class TreeSearchAlgorithm(OnPolicyAlgorithm):
             self._announce("TTPO compiles its fast path, which takes about 10 seconds. Later runs load it from a cache")
         counters, strategy = episode_counters(callbacks), self._running_strategy
 
-        def on_step(variables: dict[str, Any]) -> bool:
+        def show_step(variables: dict[str, Any]) -> None:
             callback.update_locals(self._loop_variables(variables))
             for counter in counters:
                 counter.locals = counter.locals | {"dones": variables["dones"] & ~simulator.in_branch}
-            return callback.on_step() if strategy is None else simulator.call_back(callback.on_step)
 
+        on_step = callback.on_step if strategy is None else partial(simulator.call_back, callback.on_step)
+        is_left_alone = are_onlookers(callbacks)
         learner = Learner(
-            engine=self._serving_engine,
+            engine=(lambda: engine) if is_left_alone else self._serving_engine,
             count_steps=self._count_steps,
             note_infos=self._update_info_buffer,
             before_step=self._take_observations,
+            show_step=None if is_left_alone else show_step,
             on_step=None if ignore_steps(callbacks) else on_step,
             action_masks=self._action_masks,
             sde_sample_freq=self.sde_sample_freq if self.use_sde else -1,

@@ -1,8 +1,8 @@
 """The drop-in for sb3-contrib's ``MaskablePPO``."""
 
-from functools import partial
 from typing import NamedTuple
 
+import numpy as np
 import torch as th
 from stable_baselines3.common.buffers import RolloutBuffer
 from stable_baselines3.common.callbacks import BaseCallback
@@ -18,7 +18,7 @@ require("contrib", "sb3_contrib")
 
 from sb3_contrib import MaskablePPO  # noqa: E402
 from sb3_contrib.common.maskable.buffers import MaskableDictRolloutBuffer, MaskableRolloutBuffer  # noqa: E402
-from sb3_contrib.common.maskable.utils import get_action_masks, is_masking_supported  # noqa: E402
+from sb3_contrib.common.maskable.utils import is_masking_supported  # noqa: E402
 
 
 class MaskableTreeRolloutBufferSamples(NamedTuple):
@@ -88,6 +88,6 @@ class MaskableTTPO(TreeSearchAlgorithm, MaskablePPO):  # type: ignore[misc]
                 "or call learn(use_masking=False)."
             )
         # They are asked for just before each action, so the masks are those of a restored state too.
-        self._action_masks = partial(get_action_masks, env) if use_masking else None
+        self._action_masks = (lambda: np.array(env.env_method("action_masks"))) if use_masking else None
         callback.update_locals({"use_masking": use_masking})
         return super().collect_rollouts(env, callback, rollout_buffer, n_rollout_steps)

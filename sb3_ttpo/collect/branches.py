@@ -11,7 +11,7 @@ from sb3_ttpo.checkpoint import Checkpoint
 from sb3_ttpo.collect.policy_state import PolicyState
 from sb3_ttpo.collect.segments import BufferSegment, RawSteps, RecordedCheckpoints
 from sb3_ttpo.engines import Engine
-from sb3_ttpo.observations import Observations, in_pieces, take, with_row
+from sb3_ttpo.observations import Observations, in_pieces, take
 from sb3_ttpo.sim.simulator import Simulator
 from sb3_ttpo.strategies.base import NewEpisode, Restart, Step, Strategy
 
@@ -115,9 +115,10 @@ class Branches:
 
     def overrule(self, actions: np.ndarray, masks: np.ndarray | None) -> np.ndarray:
         """The actions for the envs: the policy's, except in branches that act by themselves."""
-        for index, act in self._actors.items():
-            action = act(take(self._simulator.raw_observations(), index), None if masks is None else masks[index])
-            actions = with_row(actions, index, action)
+        if self._actors:
+            actions, observations = actions.copy(), self._simulator.raw_observations()
+            for index, act in self._actors.items():
+                actions[index] = act(take(observations, index), None if masks is None else masks[index])
         return actions
 
     def after_step(self, actions: np.ndarray, rewards: np.ndarray, dones: np.ndarray) -> None:

@@ -5,10 +5,15 @@ import dis
 from stable_baselines3.common.callbacks import (
     BaseCallback,
     CallbackList,
+    CheckpointCallback,
     ConvertCallback,
+    EvalCallback,
     EventCallback,
+    ProgressBarCallback,
     StopTrainingOnMaxEpisodes,
 )
+
+from sb3_ttpo.compat import is_stock
 
 
 def with_children(callback: BaseCallback) -> list[BaseCallback]:
@@ -38,6 +43,13 @@ def ignore_steps(callbacks: list[BaseCallback]) -> bool:
         return is_list or repr(returns) in ("[('LOAD_CONST', True)]", "[('RETURN_CONST', True)]")
 
     return all(map(ignores_steps, callbacks))
+
+
+def are_onlookers(callbacks: list[BaseCallback]) -> bool:
+    """Whether all are of SB3's usual ones, which neither read a step's variables nor change the policy."""
+    return all(
+        is_stock(each, CallbackList, CheckpointCallback, EvalCallback, ProgressBarCallback) for each in callbacks
+    )
 
 
 def count_steps(callbacks: list[BaseCallback], calls: int, timesteps: int) -> None:

@@ -26,8 +26,10 @@ class Learner(NamedTuple):
     note_infos: Callable[[Any, np.ndarray], None]
     before_step: Callable[[], None]
     """Comes before each step that `on_step` will see."""
-    on_step: Callable[[dict[str, Any]], bool] | None
-    """Gets the variables of PPO's loop, and returns False to stop."""
+    show_step: Callable[[dict[str, Any]], None] | None
+    """Gets the variables of PPO's loop, before `on_step`."""
+    on_step: Callable[[], bool] | None
+    """Returns False to stop."""
     action_masks: Callable[[], np.ndarray] | None
     sde_sample_freq: int
 
@@ -75,7 +77,9 @@ class Collector:
             self.timestep = learner.count_steps(buffer.n_envs)
             was_reset = False
             if learner.on_step is not None:
-                if not learner.on_step(self._variables(n_steps, observations, act, actions, outcome)):
+                if learner.show_step is not None:
+                    learner.show_step(self._variables(n_steps, observations, act, actions, outcome))
+                if not learner.on_step():
                     branches.return_to_trunks()
                     if branches.strategy is None:  # PPO goes on from before this step. No snapshot would match that.
                         simulator.take_over(observations, episode_starts)

@@ -2,45 +2,42 @@
 
 import copy
 import zlib
-from typing import Any, NamedTuple
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
 from sb3_ttpo.sim.objects.graph import Snapshot, Survey
-from sb3_ttpo.sim.objects.kinds import Attributes
+from sb3_ttpo.sim.objects.kinds import SCALARS, Attributes
 from sb3_ttpo.sim.objects.packages import package_of
-from sb3_ttpo.sim.objects.rngs import RngStates
 
 SET_RNGS = "set_rngs"
 """In place of a method's name: the env's own generators were given these states."""
 UNREADABLE = ("opaque", "iterator", "file", "external")
 
 
-class Call(NamedTuple):
-    """Calls link backwards, so a state is a single reference, and branches share their past."""
+Call = tuple[Any, str, Any, Any, Any, int | None, Any]
+"""The call before it; the method, its arguments and its keywords; the states of the generators outside the env, which
+others draw from between its calls; the outcome; and the `Share` of those states.
 
-    before: "Call | None"
-    method: str
-    args: Any
-    kwargs: dict[str, Any]
-    rngs: RngStates
-    """Of the generators outside the env. Others draw from those between its calls."""
-    outcome: int | None
-    share: Any = None
+Calls link backwards, so a state is a single reference, and branches share their past. The garbage collector stops
+looking at a plain tuple that holds only numbers, arrays and its like, but never at a named one.
+"""
 
 
 def calls_up_to(last: Call | None) -> list[Call]:
     calls = []
     while last is not None:
         calls.append(last)
-        last = last.before
+        last = last[0]
     return calls[::-1]
 
 
 def copied(args: Any) -> Any:
     """An env may write to its action."""
-    return [each if isinstance(each, int | np.generic) else copy.copy(each) for each in args]
+    if len(args) == 1 and type(args[0]) in SCALARS:
+        return args
+    return tuple(each.copy("K") if type(each) is np.ndarray else copy.copy(each) for each in args)
 
 
 def fingerprint(value: Any) -> int:

@@ -42,9 +42,10 @@ class Recording:
 
     def state_before(self, step: int) -> State | None:
         saved = next(each for each in range(step, -1, -1) if each in self.states)
-        state, call = self.states[saved], None
+        state = self.states[saved]
+        call: replay.Call | None = None
         for action in self.actions[saved:step]:
-            call = replay.Call(call, "step", (action,), {}, [], None)
+            call = call, "step", (action,), None, (), None, None
         return state if state is None or call is None else state._replace(last_call=call)
 
 
@@ -170,8 +171,8 @@ class Restorer:
             self._before_reset()
         start, self.start = self.start, None  # A call that fails ends the log.
         if start is not None:
-            rngs = self.outside_rngs and (self.private_rngs or read_rngs(self.outside_rngs))
-            given = replay.copied(args), kwargs and copy.deepcopy(kwargs), rngs
+            rngs = (self.private_rngs or read_rngs(self.outside_rngs)) if self.outside_rngs else ()
+            given, keywords = replay.copied(args), copy.deepcopy(kwargs) if kwargs else None
         self._is_inside = True
         try:
             result = self._run(name, method, args, kwargs)
@@ -181,7 +182,7 @@ class Restorer:
             if share := rngs and Share(5000 * len(rngs)):
                 self.memory.hold([share])
             outcome = replay.outcome_of(name, result) if self.compares_replays else None
-            self.start, self.last_call = start, replay.Call(self.last_call, name, *given, outcome, share)
+            self.start, self.last_call = start, (self.last_call, name, given, keywords, rngs, outcome, share)
             self.n_calls += 1
         return result
 
@@ -206,8 +207,8 @@ class Restorer:
         """Call it when the env's own generators have been set by hand."""
         if self.start is not None and self.needs_replay:
             last, states = self.last_call, read_rngs(self.own_rngs(self.start))
-            before = last.before if last is not None and last.method == replay.SET_RNGS else last
-            self.last_call = replay.Call(before, replay.SET_RNGS, states, {}, [], None)
+            before = last[0] if last is not None and last[1] == replay.SET_RNGS else last
+            self.last_call = before, replay.SET_RNGS, states, None, (), None, None
         else:
             self.log_from(None)
 
@@ -257,18 +258,18 @@ class Restorer:
                 self.set_in_branch(True)
             if render_mode == "human":
                 base.render_mode = "rgb_array"
-            for number, call in enumerate(calls):
-                if call.method == replay.SET_RNGS:
-                    self._carry_over(call.args, state)
+            for number, (_, name, args, kwargs, rngs, outcome, _) in enumerate(calls):
+                if name == replay.SET_RNGS:
+                    self._carry_over(args, state)
                     continue
-                write_rngs(call.rngs)
-                self.replayed_steps += call.method == "step"
-                method = getattr(self.masks_layer if call.method == "action_masks" else self.env, call.method)
+                write_rngs(rngs)
+                self.replayed_steps += name == "step"
+                method = getattr(self.masks_layer if name == "action_masks" else self.env, name)
                 try:
-                    result = method(*replay.copied(call.args), **(call.kwargs and copy.deepcopy(call.kwargs)))
+                    result = method(*replay.copied(args), **(copy.deepcopy(kwargs) if kwargs else {}))
                 except Exception as error:  # It took this call before, so it is in another state now.
                     raise self.refusal(f"when its calls were made again, call {number} raised {error!r}") from error
-                if call.outcome is not None and call.outcome != replay.outcome_of(call.method, result):
+                if outcome is not None and outcome != replay.outcome_of(name, result):
                     raise self.refusal(f"it reached another state when its calls were made again, at call {number}")
         finally:
             self._is_inside = False

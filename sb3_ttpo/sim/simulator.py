@@ -3,6 +3,7 @@
 import contextlib
 import weakref
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -183,7 +184,7 @@ class Simulator:
             host.begin_rollout(allowance, max_bytes / len(hosts), None if rng_seed is None else rng_seed + number)
         base = self.env.unwrapped
         for name in ("set_attr", "get_attr", "env_method", "reset") if not any(Hook.on(base, "set_attr")) else ():
-            Hook(base, name, lambda *args, name=name, **kwargs: self._on_call(name, *args, **kwargs), self)
+            Hook(base, name, partial(self._on_call, name), self)
 
     def end_rollout(self) -> list[Costs]:
         return [host.end_rollout() for host in self.stack.hosts]

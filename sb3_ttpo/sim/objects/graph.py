@@ -32,6 +32,13 @@ class Share:
         self.size = size
 
 
+class _Roles(dict[Role, Any]):
+    """Asking for a role adds no list, which the garbage collector would have to visit in every saved state."""
+
+    def __missing__(self, role: Role) -> tuple[()]:
+        return ()
+
+
 class Snapshot:
     """The state of some objects at one time. It can be written back any number of times."""
 
@@ -40,12 +47,12 @@ class Snapshot:
     def __init__(self) -> None:
         # Kind, object, state, kind, object, ... A tuple for each object would double the garbage collector's work.
         self.records: list[Any] = []
-        self.roles: dict[Role, list[Any]] = defaultdict(list)
+        self.roles = _Roles()
         self.shares: dict[int, Share] = {}
         """By the object's id, for each large copy that it holds."""
         self.new_shares: list[Share] = []
         """The memory that it added to that of earlier snapshots."""
-        self.new_types: list[type] = []
+        self.new_types: tuple[type, ...] = ()
         """Those that no earlier save of its graph had met."""
         self.work = 0.0
         """Of saving or writing it, in microseconds. It is counted and not timed, so that a seed repeats its run."""
@@ -126,12 +133,12 @@ class Graph:
             else:
                 snapshot.new_shares.append(snapshot.shares.setdefault(key, Share(nbytes)))
             if kind.role is not None and (role := kind.role(obj)):
-                snapshot.roles[role].append(obj)
+                snapshot.roles.setdefault(role, []).append(obj)
             positions[key] = len(records)
             records += kind, obj, earlier[at + 2] if is_shared else kind.read(obj)
         if size > room:
             raise NoRoom(todo[0])
-        snapshot.new_types = list(kinds)[known_types:]
+        snapshot.new_types = tuple(kinds)[known_types:]
         snapshot.work += 1.5 * len(positions) + len(todo) / 20
         snapshot.new_shares.append(Share(size))
         self.last, self._positions = snapshot, positions

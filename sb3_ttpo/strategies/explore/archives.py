@@ -39,10 +39,6 @@ class Points:
     def __len__(self) -> int:
         return len(self.nodes)
 
-    def wants(self, node: Node, observation: Observations) -> bool:
-        """Whether to save a state besides those that every run saves."""
-        return False
-
     def add(self, node: Node) -> None:
         assert node.checkpoint is not None
         features, size = features_of(node.checkpoint.observation), len(self.nodes)
@@ -54,23 +50,24 @@ class Points:
         self.nodes.append(node)
         self.cell_count += 1
 
-    def _cells(self) -> np.ndarray:
-        """Each state's cell in a random grid."""
-        pair = self._features[self._rng.integers(len(self._features), size=2), : len(self.nodes)]
-        low = pair.min(axis=1, keepdims=True)
+    def _cells(self, grids: int) -> np.ndarray:
+        """``[grid, state]``: each state's cell in some random grids."""
+        pairs = self._features[self._rng.integers(len(self._features), size=(grids, 2)), : len(self.nodes)]
+        pairs -= pairs.min(axis=2, keepdims=True)
         side = min(BINS, 2 + int((len(self.nodes) / CROWD) ** 0.5))
-        bins = ((pair - low) * ((side - 0.01) / (pair.max(axis=1, keepdims=True) - low + 1e-12))).astype(np.intp)
-        return bins[0] * BINS + bins[1]
+        bins = (pairs * ((side - 0.01) / (pairs.max(axis=2, keepdims=True) + 1e-12))).astype(np.intp)
+        return bins[:, 0] * BINS + bins[:, 1]
 
     def _best(self, rows: np.ndarray) -> int:
         return max(rows.tolist(), key=lambda row: self.nodes[row].rank)
 
     def draw(self) -> Node:
         """The best state of a cell, which is drawn by the inverse fourth power of its visits."""
-        grids = [self._cells() for _ in range(GRIDS)]
+        grids = self._cells(GRIDS)
         visits = np.concatenate([np.bincount(cells, self._visits[: len(cells)], BINS**2) for cells in grids])
-        chances = np.cumsum((visits > 0) / np.maximum(visits, 1) ** 4)
-        grid, cell = divmod(int(chances.searchsorted(self._rng.random() * chances[-1], side="right")), BINS**2)
+        (visited,) = (visits > 0).nonzero()
+        chances = (1 / np.maximum(visits[visited], 1) ** 4).cumsum()
+        grid, cell = divmod(visited.item(chances.searchsorted(self._rng.random() * chances[-1], side="right")), BINS**2)
         row = self._best(np.flatnonzero(grids[grid] == cell))
         self._visits[row] += 1  # Otherwise a cell that is merely hard to hit would get every draw.
         return self.nodes[row]
@@ -78,7 +75,7 @@ class Points:
     def shrink(self) -> None:
         """Forget half of the states, mostly those in common cells. Each leaves its visits to a neighbour."""
         size = len(self.nodes)
-        grids, visits = [self._cells() for _ in range(GRIDS**2)], self._visits[:size]
+        grids, visits = self._cells(GRIDS**2), self._visits[:size]
         rarity = sum(1 / np.bincount(cells)[cells] for cells in grids)
         kept = np.sort(np.argsort(np.log(self._rng.random(size)) / rarity)[size - size // 2 :])
         totals, kept_totals = (np.bincount(grids[0][rows], visits[rows], BINS**2) for rows in (slice(None), kept))

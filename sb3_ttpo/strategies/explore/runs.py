@@ -5,7 +5,7 @@ from typing import Any
 
 from sb3_ttpo.observations import take
 from sb3_ttpo.strategies.base import Segment, Step
-from sb3_ttpo.strategies.explore.archives import Archive
+from sb3_ttpo.strategies.explore.archives import Archive, Places
 from sb3_ttpo.strategies.explore.nodes import Node, Steps
 from sb3_ttpo.strategies.explore.paths import Path
 
@@ -43,17 +43,22 @@ class Run:
     def steps_left(self) -> int:
         return self.steps - (self.tip.depth - self.start.depth)
 
+    def _is_due(self, depth: int) -> bool:
+        return bool(self.saves_every) and depth % self.saves_every == 0
+
     def _wants(self, node: Node, observations: Any, row: int | None = None) -> bool:
-        is_due = bool(self.saves_every) and node.depth % self.saves_every == 0
-        if self.archive is None:
-            return is_due
-        return self.archive.wants(node, observations if row is None else take(observations, row)) or is_due
+        if not isinstance(self.archive, Places):
+            return self._is_due(node.depth)
+        is_best = self.archive.wants(node, observations if row is None else take(observations, row))
+        return is_best or self._is_due(node.depth)
 
     def arrive(self, step: Step, env: int) -> bool:
         """The env is about to act in the segment's next state. Returns whether to save that state."""
         self._step += 1
         self._total = self._total + step.rewards[env] if self._step else self.tip.total
-        node = Node(self._total, self.tip.depth + self._step) if self._step else self.tip
+        if not (self._is_due(depth := self.tip.depth + self._step) or isinstance(self.archive, Places)):
+            return False
+        node = Node(self._total, depth) if self._step else self.tip
         if is_kept := node.checkpoint is None and self._wants(node, step.observations, env):
             self._kept[self._step] = node
         return is_kept

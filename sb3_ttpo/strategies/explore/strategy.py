@@ -230,8 +230,8 @@ class Explore(Strategy):
 
     def keep(self, step: Step) -> list[bool]:
         wanted = [False] * len(step.values)
-        for env in range(len(wanted)):
-            if step.episode_starts[env] and env not in self._branches and env not in self._trunks:
+        for env, is_start in enumerate(step.episode_starts.tolist()):
+            if is_start and env not in self._branches and env not in self._trunks:
                 # An ordinary episode that finds a reward can be practised too.
                 may_save = self.practise and self._need > 0 and self._task.can_save(env)
                 self._trunks[env] = Run("trunk", Node(), saves_every=SAVE_EVERY * may_save)
