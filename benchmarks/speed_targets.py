@@ -35,7 +35,7 @@ from sb3_ttpo import TTPO, MaskableTTPO, to_vec_env
 from sb3_ttpo.recurrent import RecurrentTTPO
 
 BLOCKS = 5
-WAYS = ("default", "off", "floor")
+WAYS = {"off": "with search off", "no_update": "with a free update", "floor": "at the floor"}
 
 
 class SplitCartPole(gym.ObservationWrapper):
@@ -122,8 +122,8 @@ def _learner(set_up: SetUp, is_ours: bool, folder: str, **search: Any) -> Callab
     return partial(classes[is_ours](env=_env(set_up), **settings).learn, 1, reset_num_timesteps=False, **options)
 
 
-def _floor(set_up: SetUp, folder: str) -> Callable[[], Any]:
-    """What no collector can save: the envs' own steps, on ready-made actions, and our update."""
+def _floor(set_up: SetUp, folder: str) -> dict[str, Callable[[], Any]]:
+    """What no collector can save: the envs' own steps, on ready-made actions, and our update. Also the latter alone."""
     model, base = _learner(set_up._replace(has_callbacks=False), True, folder, search="off")(), _env(set_up).unwrapped
     envs: Any = [base.env] if set_up.env == VECTOR else base.envs  # type: ignore[attr-defined]
     envs = [env.env if isinstance(env, Monitor) else env for env in envs]
@@ -139,7 +139,7 @@ def _floor(set_up: SetUp, folder: str) -> Callable[[], Any]:
                 env.reset()
         model.train()
 
-    return step_and_update
+    return {"floor": step_and_update, "update": model.train}
 
 
 def predict_times(calls: int = 2000) -> dict[str, list[float]]:
@@ -170,7 +170,7 @@ def measure(set_up: SetUp, folder: str) -> dict[str, list[float]]:
         return predict_times()
     learners = {"default": _learner(set_up, True, folder), "off": _learner(set_up, True, folder, search="off")}
     learners["rival"] = _rltools_learner(set_up.env) if set_up.rival == "RLtools" else _learner(set_up, False, folder)
-    learners["floor"] = _floor(set_up, folder)
+    learners |= _floor(set_up, folder)
     for learn in learners.values():
         learn()
     seconds = {name: [0.0] * BLOCKS for name in learners}
@@ -192,10 +192,12 @@ def report(results: dict[str, Any]) -> str:
     rows = []
     for name, times in results["set_ups"].items():
         ratios = {way: np.divide(times["rival"], each) for way, each in times.items()}
-        default, *others = (f"{np.median(ratios[way]):.2f}x" if way in ratios else "" for way in WAYS)
-        default += f" ({ratios['default'].min():.2f} to {ratios['default'].max():.2f})"
-        rows.append([name, SET_UPS[name].rival, f"{np.median(times['default']):.0f}", default, *others])
-    header = ["set-up", "against", "TTPO, us/step", "TTPO's speed over the other", "with search off", "at the floor"]
+        if "update" in times:
+            ratios["no_update"] = times["rival"] / np.subtract(times["default"], times["update"])
+        ours = f"{np.median(ratios['default']):.2f}x ({ratios['default'].min():.2f} to {ratios['default'].max():.2f})"
+        others = (f"{np.median(ratios[way]):.2f}x" if way in ratios else "" for way in WAYS)
+        rows.append([name, SET_UPS[name].rival, f"{np.median(times['default']):.0f}", ours, *others])
+    header = ["set-up", "against", "TTPO, us/step", "TTPO's speed over the other", *WAYS.values()]
     return f"{table(header, rows)}\n\nMeasured on {results['processor']}, at commit {results['commit']}.\n"
 
 

@@ -84,6 +84,23 @@ def test_eval_and_checkpoint_callbacks_tensorboard_and_the_progress_bar(tmp_path
     assert {"search/branch_share", "rollout/ep_rew_mean", "eval/mean_reward", "train/loss"} <= set(tags)
 
 
+@pytest.mark.parametrize("reader", ["child", "subclass", "patch"])
+def test_whatever_is_added_to_sb3s_own_callbacks_still_gets_each_steps_variables(reader):
+    seen = []
+
+    def note(callback):
+        seen.append(callback.locals["n_steps"])
+        return True
+
+    cls = type("Own", (EvalCallback,), {"_on_step": note}) if reader == "subclass" else EvalCallback
+    child = Hook(note) if reader == "child" else None
+    evaluation = cls(make_vec_env(LedgerEnv), callback_after_eval=child, n_eval_episodes=1, eval_freq=1, verbose=0)
+    if reader == "patch":
+        evaluation._on_step = lambda: note(evaluation)
+    model = make().learn(1, [evaluation])
+    assert seen == list(range(model.n_steps))
+
+
 @pytest.mark.parametrize("shared", ["vec_env", "monitor", "bare_env"])
 @HORIZONS
 def test_evaluating_on_the_training_env_neither_hangs_nor_fakes_a_transition(shared, horizon):
