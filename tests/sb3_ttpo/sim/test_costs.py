@@ -1,5 +1,6 @@
 """What snapshots cost is counted, so these tests read no clock."""
 
+import gc
 import math
 import tracemalloc
 import warnings
@@ -50,6 +51,7 @@ def test_memory_stays_within_its_cap_and_the_attribute_is_named_once(search):
     model = TTPO("MlpPolicy", Field(), n_steps=512, n_epochs=1, seed=0, search=search)
     model.snapshot_allowance, model.max_snapshot_megabytes = math.inf, 20
     rows = record_logs(model)
+    gc.collect()  # A file that another test has left open would warn below.
     tracemalloc.start()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
