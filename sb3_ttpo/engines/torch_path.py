@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from copy import copy
 from typing import Any
 
 import numpy as np
 import torch as th
 from gymnasium import spaces
-from stable_baselines3.common.policies import ActorCriticPolicy
+from stable_baselines3.common.policies import ActorCriticCnnPolicy, ActorCriticPolicy
+from stable_baselines3.common.preprocessing import is_image_space
 from stable_baselines3.common.torch_layers import NatureCNN
 from stable_baselines3.common.utils import obs_as_tensor
 
@@ -96,13 +98,18 @@ class TorchEngine:
         return Epoch(policy_loss, value_loss, entropy_loss, approx_kl, clip_fraction, stopped_early)
 
     def _evaluate(self, observations: Any, actions: th.Tensor, masks: Any, *states: Any) -> tuple[Any, ...]:
-        actions = actions.long().flatten() if isinstance(self.policy.action_space, spaces.Discrete) else actions
-        if self.policy.device.type == "cpu" and is_stock(self.policy.features_extractor, NatureCNN):
+        policy, masking = self.policy, {"action_masks": masks} if self._is_maskable else {}
+        actions = actions.long().flatten() if isinstance(policy.action_space, spaces.Discrete) else actions
+        if policy.device.type == "cpu" and is_stock(policy.features_extractor, NatureCNN):
             # The CPU's convolutions are faster in this layout. Another extractor might call `view` on their output.
             observations = observations.contiguous(memory_format=th.channels_last)
-        return self.policy.evaluate_actions(
-            observations, actions, *states, **{"action_masks": masks} if self._is_maskable else {}
-        )
+            is_scaled = policy.normalize_images and is_image_space(policy.observation_space)
+            if is_scaled and is_stock(policy, ActorCriticCnnPolicy):
+                # SB3 scales the pixels into a second large array, whose fresh pages cost a tenth of the update.
+                # The shallow copy has the same parameters.
+                policy, observations = copy(policy), observations.to(th.float32, copy=True).div_(255)
+                policy.normalize_images = False
+        return policy.evaluate_actions(observations, actions, *states, **masking)
 
     def _imitate(self, imitation: Imitation, rows: np.ndarray) -> th.Tensor:
         """The log-probabilities of some of its rows."""

@@ -4,9 +4,11 @@ import inspect
 
 import pytest
 import torch as th
+from gymnasium import spaces
 from stable_baselines3 import PPO
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
+from stable_baselines3.common.policies import ActorCriticCnnPolicy
 from stable_baselines3.common.vec_env import VecNormalize
 
 from sb3_ttpo import TTPO
@@ -20,6 +22,16 @@ from tests.sb3_ttpo.helpers import (
     record_logs,
 )
 
+
+class Negative(ActorCriticCnnPolicy):
+    def extract_features(self, obs, features_extractor=None):
+        return super().extract_features(255 - obs, features_extractor)
+
+
+def cnn_case(space=OBSERVATION_SPACES["image"], policy="CnnPolicy", **policy_kwargs):
+    return lambda: noise_env(observation_space=space), {"policy": policy, "n_steps": 32, "policy_kwargs": policy_kwargs}
+
+
 CASES = {
     "cartpole": (lambda: "CartPole-v1", {}),
     "several_envs": (lambda: make_vec_env("CartPole-v1", 3), {"ent_coef": 0.05}),
@@ -31,7 +43,10 @@ CASES = {
     "target_kl": (noise_env, {"target_kl": 2e-4, "learning_rate": 1e-3, "n_epochs": 8}),
     "ragged_minibatch": (noise_env, {"n_steps": 65}),
     "no_whitening": (noise_env, {"normalize_advantage": False, "policy_kwargs": {"activation_fn": th.nn.ReLU}}),
-    "cnn": (lambda: noise_env(observation_space=OBSERVATION_SPACES["image"]), {"policy": "CnnPolicy", "n_steps": 32}),
+    "cnn": cnn_case(),
+    "cnn_unscaled": cnn_case(normalize_images=False),
+    "cnn_floats": cnn_case(spaces.Box(0, 1, (1, 36, 36)), features_extractor_kwargs={"normalized_image": True}),
+    "cnn_subclass": cnn_case(policy=Negative),
     **{
         f"{name}_actions": (lambda space=space: noise_env(2, action_space=space), {"ent_coef": 0.01})
         for name, space in ACTION_SPACES.items()
@@ -59,7 +74,7 @@ def test_parameters_and_logs_equal_ppos(case):
     ppo, ppo_rows = train(PPO, case)
     for fast_mlp in ("auto", False):
         ttpo, rows = train(TTPO, case, max_searches=0, fast_mlp=fast_mlp)
-        assert (ttpo.torch_path_reason is None) == (fast_mlp == "auto" and case != "cnn")
+        assert (ttpo.torch_path_reason is None) == (fast_mlp == "auto" and not case.startswith("cnn"))
         assert_same_weights(ttpo, ppo)
         assert ttpo._n_updates == ppo._n_updates
         for row, expected in zip(rows, ppo_rows, strict=True):
