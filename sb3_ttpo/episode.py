@@ -13,7 +13,7 @@ class Episode(NamedTuple):
     actions: np.ndarray
     total_reward: float
     observations: Observations
-    """The state before each action. None if those of the running episodes took more than 64 MB."""
+    """The state before each action. None if the running episodes' took more than 64 MB between two rollouts."""
     seed: int | None
     """Of the reset, if the episode began as a demonstration. Otherwise its start was the env's own draw."""
     timestep: int

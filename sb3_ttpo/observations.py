@@ -24,6 +24,10 @@ def count_of(observations: Observations) -> int:
     return len(next(iter(observations.values())) if isinstance(observations, dict) else observations)
 
 
+def bytes_in(observations: Observations) -> int:
+    return sum(part.nbytes for part in observations.values()) if isinstance(observations, dict) else observations.nbytes
+
+
 def in_pieces(observations: Observations, rows: int = 512) -> Iterator[Observations]:
     """For a network, so that pictures fit on the device."""
     return (take(observations, slice(start, start + rows)) for start in range(0, count_of(observations), rows))
@@ -31,10 +35,8 @@ def in_pieces(observations: Observations, rows: int = 512) -> Iterator[Observati
 
 def with_row(observations: Observations, index: int, row: Observations) -> Observations:
     """A copy with one row replaced. The original may be a wrapper's own array, or one that a callback has kept."""
-
-    def replace(array: Any, new: Any) -> Any:
-        array = array.copy()
-        array[index] = new
-        return array
-
-    return map_arrays(replace, observations, row)
+    if isinstance(observations, dict):
+        return {key: with_row(part, index, row[key]) for key, part in observations.items()}
+    observations = observations.copy()
+    observations[index] = row
+    return observations

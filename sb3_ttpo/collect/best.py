@@ -1,6 +1,5 @@
 """The episode of the highest return in the trees, over all rollouts."""
 
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -8,57 +7,70 @@ import numpy as np
 from sb3_ttpo.buffers import TreeRolloutBuffer
 from sb3_ttpo.collect.segments import RawSteps
 from sb3_ttpo.episode import Episode
-from sb3_ttpo.observations import Observations, map_arrays, take
+from sb3_ttpo.observations import Observations, bytes_in, map_arrays, take
 
-MAX_BYTES = 1 << 26  # of the observations of all running episodes. Beyond it, an episode keeps only its actions.
+MAX_BYTES = 1 << 26  # of the observations of all running episodes. Beyond it, the oldest keep only their actions.
 
 
-class _Start(NamedTuple):
-    """The steps that an episode took in earlier rollouts."""
+class _Earlier(NamedTuple):
+    """The steps that the trunks' running episodes took in one rollout."""
 
-    total: float = 0.0
-    length: int = 0
-    actions: tuple[np.ndarray, ...] = ()
-    observations: tuple[Observations, ...] | None = ()
+    envs: np.ndarray
+    actions: np.ndarray
+    observations: Observations
 
 
 class BestEpisode:
-    def __init__(self) -> None:
+    def __init__(self, n_envs: int) -> None:
         self.episode: Episode | None = None
-        self.starts: dict[int, _Start] = {}
-        """By env, of the trunk's running episode. Clear it when steps have gone unseen."""
+        self._earlier: list[_Earlier] = []
+        # Of each trunk's running episode: its return so far, NaN if steps went unseen, and its first of `_earlier`.
+        self._totals, self._firsts = np.full(n_envs, np.nan), np.zeros(n_envs, int)
+
+    def lose_track(self) -> None:
+        """Steps of the running episodes have gone unseen."""
+        self._totals[:] = np.nan
 
     def update(self, buffer: TreeRolloutBuffer, steps: RawSteps, first_timestep: int) -> None:
-        def offer(start: _Start | None, rows: np.ndarray, env: int) -> None:
-            if start is None or not steps.dones[rows[-1], env]:
-                return
-            total = start.total + float(steps.rewards[rows, env].sum(dtype=float))
-            if self.episode is None or total > self.episode.total_reward:
-                _, _, actions, seen = _extended(start, steps, rows, env)
-                observations = seen and map_arrays(lambda *arrays: np.concatenate(arrays), *seen)
+        def offer(total: float, rows: np.ndarray, env: int) -> None:
+            if total > (-np.inf if self.episode is None else self.episode.total_reward):
+                earlier = self._earlier[self._firsts[env] :] if numbers[rows[0], env] == 0 else []
+                pieces = [(each, each.envs == env) for each in earlier] + [(steps, (rows, env))]
+                actions, observations = np.concatenate([each.actions[own] for each, own in pieces]), None
+                if all(each.observations is not None for each in earlier):
+                    seen = [take(each.observations, own) for each, own in pieces]
+                    observations = map_arrays(lambda *arrays: np.concatenate(arrays), *seen)
                 timestep = first_timestep + (int(rows[-1]) + 1) * buffer.n_envs
-                self.episode = Episode(np.concatenate(actions), total, observations, None, timestep)
+                self.episode = Episode(actions, float(total), observations, None, timestep)
 
-        earlier, self.starts, is_start = self.starts, {}, buffer.episode_starts > 0
-        for env in range(buffer.n_envs):
-            trunk = (~buffer.in_branch[:, env]).nonzero()[0]
-            if not len(trunk) and env in earlier:
-                self.starts[env] = earlier[env]
-            for first, stop in pairwise(sorted({0, *is_start[trunk, env].nonzero()[0].tolist(), len(trunk)})):
-                start, rows = _Start() if is_start[trunk[first], env] else earlier.get(env), trunk[first:stop]
-                offer(start, rows, env)
-                if start is not None and stop == len(trunk) and not steps.dones[rows[-1], env]:
-                    self.starts[env] = _extended(start, steps, rows, env)
+        # Each env's episodes are numbered. Its number 0 began before this rollout.
+        numbers = ((buffer.episode_starts > 0) & ~buffer.in_branch).cumsum(axis=0)
+        is_played, envs = buffer.trained & ~buffer.in_branch, np.arange(buffer.n_envs)
+        totals, earlier_totals = np.zeros((buffer.n_envs, numbers.max() + 1)), self._totals
+        totals[:, 0] = earlier_totals
+        np.add.at(totals.ravel(), (envs * totals.shape[1] + numbers)[is_played], steps.rewards[is_played].astype(float))
+        ended_envs, last_rows = (steps.dones & is_played).T.nonzero()
+        if len(ended := np.nan_to_num(totals[ended_envs, numbers[last_rows, ended_envs]], nan=-np.inf)):
+            env, row = ended_envs[best := ended.argmax()], last_rows[best]
+            offer(ended[best], np.flatnonzero(is_played[:, env] & (numbers[:, env] == numbers[row, env])), env)
         for tree in (each for each in buffer.searched_trees if not each.is_restart):  # Its past is the strategy's.
-            start = _Start() if is_start[tree.rows[0][0], tree.env] else earlier.get(tree.env)
+            before = earlier_totals[tree.env] if numbers[tree.rows[0][0], tree.env] == 0 else 0.0
             for path in map(tree.path_to, range(1, len(tree))):
-                offer(start, np.concatenate([tree.rows[each][first:stop] for each, first, stop in path]), tree.env)
+                rows = np.concatenate([tree.rows[each][first:stop] for each, first, stop in path])
+                if steps.dones[rows[-1], tree.env]:
+                    rows = rows[buffer.trained[rows, tree.env]]
+                    offer(before + steps.rewards[rows, tree.env].sum(dtype=float), rows, tree.env)
 
+        self._totals = totals[envs, numbers[-1]]
+        self._firsts[(numbers[-1] > 0) | np.isnan(self._totals)] = len(self._earlier)
+        self._keep(steps, (is_played & (numbers == numbers[-1]) & ~np.isnan(self._totals)).nonzero())
 
-def _extended(start: _Start, steps: RawSteps, rows: np.ndarray, env: int) -> _Start:
-    length, inputs = start.length + len(rows), steps.observations
-    step_bytes = sum(part[0].nbytes for part in (inputs.values() if isinstance(inputs, dict) else [inputs]))
-    fits = start.observations is not None and length * step_bytes <= MAX_BYTES
-    observations = (*(start.observations or ()), take(steps.observations, (rows, env))) if fits else None
-    total = start.total + float(steps.rewards[rows, env].sum(dtype=float))
-    return _Start(total, length, (*start.actions, steps.actions[rows, env]), observations)
+    def _keep(self, steps: RawSteps, running: tuple[np.ndarray, ...]) -> None:
+        latest = _Earlier(running[1], steps.actions[running], take(steps.observations, running))
+        earlier = self._earlier = [*self._earlier[(unneeded := self._firsts.min()) :], latest]
+        self._firsts, size = self._firsts - unneeded, 0
+        for index in reversed(range(len(earlier))):
+            if earlier[index].observations is None:
+                break
+            if (size := size + bytes_in(earlier[index].observations)) > MAX_BYTES:
+                earlier[index] = earlier[index]._replace(observations=None)

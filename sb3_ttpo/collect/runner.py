@@ -35,7 +35,7 @@ class SearchRunner:
     """A model has one for as long as it has the same env."""
 
     def __init__(self, env: VecEnv, seed: int | None):
-        self.simulator, self.best = Simulator(env), BestEpisode()
+        self.simulator, self.best = Simulator(env), BestEpisode(env.num_envs)
         self.has_given_up = False
         """Whether the default has found that it can't search this env."""
         self._rng, self._costs = np.random.default_rng(seed), CostReporter()
@@ -56,7 +56,7 @@ class SearchRunner:
         edit = simulator.pop_edit()
         self._continues &= edit is None
         if edit is not None and not edit.is_play:
-            self._informed, self.best = None, BestEpisode()
+            self._informed, self.best = None, BestEpisode(simulator.env.num_envs)
             self._costs.note_edit(edit)
 
     def begin_rollout(
@@ -71,7 +71,7 @@ class SearchRunner:
         """:raises SnapshotError: if the env can't be restored"""
         simulator, continues, self._continues, self._timestep = self.simulator, self._continues, False, timestep
         if not continues:
-            self.best.starts.clear()
+            self.best.lose_track()
         if strategy is not None:
             simulator.check(after_watching=isinstance(strategy, Auto))
         if simulator.observations is None:

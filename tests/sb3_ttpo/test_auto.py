@@ -95,6 +95,20 @@ def test_every_search_has_a_name_and_a_best_episode_that_can_be_played_again(sea
     assert 11 <= best.timestep <= model.num_timesteps
 
 
+@pytest.mark.parametrize(("max_bytes", "has_observations"), [(1 << 26, True), (400, False)])
+def test_the_best_episode_may_span_many_rollouts(max_bytes, has_observations, monkeypatch):
+    monkeypatch.setattr("sb3_ttpo.collect.best.MAX_BYTES", max_bytes)
+    env = make_vec_env("CartPole-v1", 5, seed=0)
+    model = TTPO("MlpPolicy", env, search="off", **SMALL | {"n_steps": 4, "batch_size": 20}).learn(1500)
+    best, replayed = model.best_episode, gym.make("CartPole-v1").unwrapped
+    assert best.total_reward == len(best.actions) == max(max(each.episode_returns) for each in env.envs) > 30
+    assert (best.observations is not None) == has_observations
+    for step in range(len(best.actions) - 1) if has_observations else ():
+        replayed.state = best.observations[step]
+        assert replayed.step(best.actions[step])[0] == pytest.approx(best.observations[step + 1], abs=1e-5)
+    assert len(model._runner.best._earlier) <= len(best.actions)
+
+
 @pytest.mark.parametrize("how", ["set_env", "load", "edit", "callback"])
 def test_nothing_that_it_learned_of_an_env_outlasts_a_change(how):
     env = Lock()

@@ -74,6 +74,15 @@ def test_it_is_searched_if_it_has_the_two_methods(mode):
         assert TTPO("MlpPolicy", Counters(mode), **SIZES).learn(96).active_search == "off"
 
 
+@MODES
+@pytest.mark.parametrize("search", ["off", "paper"])
+def test_the_best_episode_holds_only_transitions(mode, search):
+    sizes = SIZES | {"n_steps": 8, "batch_size": 24}
+    best = TTPO("MlpPolicy", SavedCounters(mode), search=search, **sizes).learn(480).best_episode
+    assert best.timestep > 12 and best.total_reward == -3
+    assert best.actions.tolist() == [1, 1, 1] and best.observations[:, 0].tolist() == [0, 2, 4]
+
+
 def test_masks_come_from_the_batch():
     buffer = MaskableTTPO("MlpPolicy", Counters("SameStep"), search="off", **SIZES).learn(96).rollout_buffer
     assert set(buffer.actions[buffer.observations == 2]) == {0}

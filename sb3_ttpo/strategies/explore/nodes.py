@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sb3_ttpo.checkpoint import Checkpoint
-from sb3_ttpo.observations import Observations, map_arrays, take
+from sb3_ttpo.observations import Observations, bytes_in, map_arrays, take
 from sb3_ttpo.strategies.base import Segment
 
 
@@ -37,8 +37,7 @@ class Steps(NamedTuple):
 
     @property
     def nbytes(self) -> int:
-        arrays = self.inputs.values() if isinstance(self.inputs, dict) else [self.inputs]
-        return sum(array.nbytes for array in (*arrays, *self[1:]) if array is not None)
+        return sum(bytes_in(column) for column in self if column is not None)
 
 
 @dataclass(eq=False, slots=True)
