@@ -26,7 +26,7 @@ from sb3_ttpo.collect.collector import Collector, Learner, Rollout
 from sb3_ttpo.collect.policy_state import PolicyState
 from sb3_ttpo.collect.runner import Limits, SearchRunner
 from sb3_ttpo.collect.single_env import SingleEnvCollector, fits_single_env_loop
-from sb3_ttpo.engines import CompiledEngine, Engine, Epoch, Imitation, Objective, TorchEngine, why_not_fast
+from sb3_ttpo.engines import CompiledEngine, Engine, Imitation, Objective, TorchEngine, why_not_fast
 from sb3_ttpo.engines.compiled.engine import needs_compiling
 from sb3_ttpo.episode import Episode
 from sb3_ttpo.imitation import prepare_imitation
@@ -419,14 +419,10 @@ class TreeSearchAlgorithm(OnPolicyAlgorithm):
             max_grad_norm=float(self.max_grad_norm),
             max_kl=None if self.target_kl is None else 1.5 * self.target_kl,
             imitation=self._imitation,
+            n_epochs=self.n_epochs,
         )
-        engine = self._choose_engine()
-        epochs: list[Epoch] = []
-        for number in range(self.n_epochs):
-            epochs.append(engine.train_epoch(self.rollout_buffer, objective))
-            self._n_updates += 1
-            if epochs[-1].stopped_early:
-                if self.verbose >= 1:
-                    print(f"Epoch {number} ended the update early: KL {epochs[-1].approx_kl[-1]:.2f} passed target_kl")
-                break
+        epochs = self._choose_engine().train(self.rollout_buffer, objective)
+        self._n_updates += len(epochs)
+        if epochs[-1].stopped_early and self.verbose >= 1:
+            print(f"Epoch {len(epochs) - 1} ended the update early: KL {epochs[-1].approx_kl[-1]:.2f} passed target_kl")
         record_update(self, epochs, objective)

@@ -27,8 +27,7 @@ def fits_single_env_loop(learner: Learner, engine: Engine, env: Any, n_steps: in
     return (
         (isinstance(actions, spaces.Discrete) or (actions.dtype == np.float32 and len(actions.shape) == 1))
         and policy.features_dim == env.observation_space.shape[0]  # Compiled code checks no bounds.
-        and not (getattr(policy, "use_sde", False) or hasattr(policy.action_dist, "apply_masking"))
-        and not hasattr(policy, "lstm_actor")
+        and not (getattr(policy, "use_sde", False) or hasattr(policy, "lstm_actor"))
         and getattr(learner.note_infos, "__func__", None) is BaseAlgorithm._update_info_buffer
         and n_steps * env.observation_space.shape[0] <= MAX_NUMBERS
     )
@@ -56,21 +55,23 @@ class SingleEnvCollector(Collector):
         simulator, branches, buffer, count_steps = self.simulator, self.branches, self.buffer, self.learner.count_steps
         actor = self.engine.actor_for_one_env(len(raw))
         (env,), act, stored = simulator.env.unwrapped.envs, actor.act, buffer.observations  # type: ignore[attr-defined]
-        raw_rewards, no_starts, first = rewards[0], np.zeros(1, bool), 0
-        branches.steps.actions, branches.steps.rewards = actor.for_the_env, raw_rewards[:, None]
+        raw_rewards, no_starts, first, masks = rewards[0], np.zeros(1, bool), 0, None
+        actions, action_masks = actor.for_the_env, self.learner.action_masks
+        branches.steps.actions, branches.steps.rewards = actions, raw_rewards[:, None]
         branches.begin(self.engine)
         buffer.episode_starts[0] = simulator.episode_starts
         for row, observed in enumerate(raw):
             stored[row] = observations = simulator.observations
-            value, actions = act(observations, row)
-            if not math.isfinite(value):
+            if action_masks is not None:
+                buffer.action_masks[row] = masks = action_masks()  # type: ignore[attr-defined]
+            if not math.isfinite(act(observations, row, masks)):
                 check_step("value", actor.values[row], count_steps(0), observations)
-            if branches.needs_each_step:
-                branches.before_step(actor.values[row], None)
-                actions[:] = branches.overrule(actions, None)
+            if branches.needs_each_step or masks is not None:
+                branches.before_step(actor.values[row], masks)
+                actions[row] = branches.overrule(actions[row], masks)
 
             simulator.observations = None
-            observed[0], raw_rewards[row], terminated, truncated, info = result = env.step(actions[0])
+            observed[0], raw_rewards[row], terminated, truncated, info = result = env.step(actions[row, 0])
             self.timestep = count_steps(1)
             is_quiet = not (terminated or truncated or "episode" in info) and math.isfinite(raw_rewards.item(row))
             if is_quiet and row + 1 < branches.next_stop:
@@ -80,8 +81,8 @@ class SingleEnvCollector(Collector):
 
             if normalizer is not None:
                 normalizer.hand_back()
-            _, last_reward, dones, infos = outcome = simulator.step(actions, [result])
-            branches.after_step(actions, last_reward, dones)
+            _, last_reward, dones, infos = outcome = simulator.step(actions[row], [result])
+            branches.after_step(actions[row], last_reward, dones)
             check_step("reward", last_reward, self.timestep)
             self.learner.note_infos(branches.trunk_infos(infos), dones)
             self._bootstrap(ended := dones.nonzero()[0].tolist(), outcome)
@@ -93,5 +94,5 @@ class SingleEnvCollector(Collector):
             branches.steps.note_observations(first)
             buffer.episode_starts[first : first + 1] = simulator.episode_starts
         actor.end_rollout()
-        variables = self._variables(len(raw), observations, actor.last_act(), actions, outcome)
+        variables = self._variables(len(raw), observations, actor.last_act(masks), actions[-1], outcome)
         return Rollout(True, variables | {"values": self._finish(outcome[0], dones)})

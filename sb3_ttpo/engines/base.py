@@ -1,5 +1,6 @@
 """What the algorithm asks of the networks: actions, values and epochs of updates."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -67,6 +68,7 @@ class Objective:
     max_kl: float | None
     """An epoch stops, without that step, at the first minibatch whose approximate KL exceeds this."""
     imitation: Imitation | None = None
+    n_epochs: int = 1
 
 
 class Epoch(NamedTuple):
@@ -78,6 +80,13 @@ class Epoch(NamedTuple):
     approx_kl: np.ndarray
     clip_fraction: np.ndarray
     stopped_early: bool
+
+
+def run_epochs(train_epoch: Callable[[], Epoch], n_epochs: int) -> list[Epoch]:
+    epochs: list[Epoch] = []
+    while len(epochs) < n_epochs and not (epochs and epochs[-1].stopped_early):
+        epochs.append(train_epoch())
+    return epochs
 
 
 class Act(NamedTuple):
@@ -122,5 +131,5 @@ class Engine(Protocol):
     def serves(self, policy: ActorCriticPolicy) -> bool:
         """Is this still the engine for that policy, whatever a callback did to it? Cheap enough for every step."""
 
-    def train_epoch(self, buffer: TreeRolloutBuffer, objective: Objective) -> Epoch:
-        """Take an optimiser step on each minibatch of one shuffle of the buffer's trained rows."""
+    def train(self, buffer: TreeRolloutBuffer, objective: Objective) -> list[Epoch]:
+        """In each epoch, up to one that stops early, take an optimiser step on each minibatch of the trained rows."""

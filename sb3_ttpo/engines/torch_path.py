@@ -15,7 +15,7 @@ from stable_baselines3.common.utils import obs_as_tensor
 
 from sb3_ttpo.buffers import TreeRolloutBuffer
 from sb3_ttpo.compat import is_stock
-from sb3_ttpo.engines.base import Act, Epoch, Imitation, Objective
+from sb3_ttpo.engines.base import Act, Epoch, Imitation, Objective, run_epochs
 from sb3_ttpo.observations import Observations, take
 from ttpo_core import clipped_policy_loss, clipped_value_loss, weighted_mean, whiten
 
@@ -77,7 +77,10 @@ class TorchEngine:
     def serves(self, policy: ActorCriticPolicy) -> bool:
         return policy is self.policy
 
-    def train_epoch(self, buffer: TreeRolloutBuffer, objective: Objective) -> Epoch:
+    def train(self, buffer: TreeRolloutBuffer, objective: Objective) -> list[Epoch]:
+        return run_epochs(lambda: self._train_epoch(buffer, objective), objective.n_epochs)
+
+    def _train_epoch(self, buffer: TreeRolloutBuffer, objective: Objective) -> Epoch:
         figures = []
         stopped_early = False
         for batch in buffer.get(objective.batch_size):

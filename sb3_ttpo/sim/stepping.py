@@ -17,7 +17,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnv,
 
 from sb3_ttpo.compat import checksum_of, is_stock
 from sb3_ttpo.engines.compiled import layout
-from sb3_ttpo.engines.compiled.engine import kernels
+from sb3_ttpo.engines.compiled.network import kernels
 from sb3_ttpo.sim.workers.vec_env import SnapshotSubprocVecEnv
 
 StepResult = tuple[Any, np.ndarray, np.ndarray, Any]

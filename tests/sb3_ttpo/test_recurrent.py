@@ -103,7 +103,7 @@ def test_the_gradient_is_autograds_with_branches_and_imitation(lstm, batch_size)
         objective, results = replace(OBJECTIVE, batch_size=batch_size, **variation), []
         for engine in (RecurrentTorchEngine, CompiledEngine):
             np.random.seed(0)
-            epoch = engine(model.policy).train_epoch(buffer, objective)
+            epoch = engine(model.policy).train(buffer, objective)[0]
             results.append([*epoch[:5], *(each.grad.numpy().copy() for each in model.policy.parameters())])
         for expected, found in zip(*results, strict=True):
             np.testing.assert_allclose(found, expected, rtol=2e-4, atol=3e-6)
@@ -165,7 +165,7 @@ def test_every_trained_step_has_the_memory_of_its_own_past(search, fast_mlp):
         for engine in (RecurrentTorchEngine, CompiledEngine) if buffer.trained.any() else ():
             policy = deepcopy(model.policy)
             policy.optimizer.param_groups[0]["lr"] = 0
-            epoch = engine(policy).train_epoch(deepcopy(buffer), replace(OBJECTIVE, clip_range=1e-5))
+            epoch = engine(policy).train(deepcopy(buffer), replace(OBJECTIVE, clip_range=1e-5))[0]
             assert not epoch.clip_fraction.any()
 
     model.learn(128 * (20 if search == "explore" else 3), Hook(rollout_end=check))

@@ -1,5 +1,6 @@
 """A policy as the kernels see it. Its torch parameters become views of one vector, so there is only one model."""
 
+from importlib import import_module
 from itertools import accumulate, zip_longest
 from typing import Any, NamedTuple
 
@@ -28,6 +29,11 @@ DISTRIBUTIONS = {
     "MaskableMultiCategoricalDistribution": layout.CATEGORICAL,
     "MaskableBernoulliDistribution": layout.CATEGORICAL,  # It has two logits for each bit.
 }
+NO_MASKS = np.zeros((0, 0), bool)
+
+
+def kernels(name: str) -> Any:
+    return import_module(f"sb3_ttpo.engines.compiled.kernels.{name}")
 
 
 class Model(NamedTuple):
@@ -84,7 +90,8 @@ class Network:
 
         sizes = [each.numel() for each in self.torch_parameters]
         self._places = dict(zip(self.torch_parameters, accumulate(sizes, initial=0), strict=False))
-        self._width, self._rows = policy.features_dim, 0
+        self.features, self._logits = policy.features_dim, policy.action_net.out_features
+        self._width, self._rows = self.features, 0
         lstms = [self._describe_lstm(lstm, number) for number, lstm in enumerate(lstms_of(policy))]
         self.cells = np.array([cell for lstm in lstms for cell in lstm], np.int64)
         self.memory_shape = (2, 2, len(lstms[0]), policy.lstm_actor.hidden_size) if lstms else ()
@@ -115,6 +122,9 @@ class Network:
             own = self._places[own_weight], self._places[own_bias], self._reserve(size), self._reserve(size)
             cells.append([*gates, *own, *(((2 * number + state) * depth + level) * size for state in (0, 1))])
         return cells
+
+    def masks(self, masks: Any, rows: int) -> np.ndarray:
+        return NO_MASKS if masks is None else np.array(masks, bool, order="C").reshape(rows, self._logits)
 
     def with_room_for(self, rows: int) -> Model:
         if rows > self._rows:

@@ -8,7 +8,7 @@ import pytest
 from stable_baselines3.common.vec_env import VecNormalize
 
 from sb3_ttpo import TTPO
-from sb3_ttpo.engines.compiled.engine import kernels
+from sb3_ttpo.engines.compiled.network import kernels
 from sb3_ttpo.recurrent import RecurrentTTPO
 from tests.conftest import ROOT
 from tests.sb3_ttpo.helpers import ACTION_SPACES, OBSERVATION_SPACES, SMALL, noise_env

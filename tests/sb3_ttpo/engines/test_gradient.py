@@ -60,7 +60,7 @@ def model_with_data(actions, architecture, activation, learning_rate, observatio
 
 def run_epochs(engine, model, objective, count):
     np.random.seed(0)
-    return [engine(model.policy).train_epoch(model.rollout_buffer, objective) for _ in range(count)]
+    return engine(model.policy).train(model.rollout_buffer, replace(objective, n_epochs=count))
 
 
 @pytest.mark.parametrize("activation", [th.nn.Tanh, th.nn.ReLU])
@@ -168,9 +168,24 @@ def test_imitation_adds_the_gradient_of_the_negative_log_probability_on_both_pat
         th.testing.assert_close(gradients[0] - gradients[1], expected, atol=1e-5, rtol=0)
 
 
+@pytest.mark.parametrize("actions", [*ACTION_SPACES, "gsde"])
+def test_a_minibatch_in_blocks_gives_torchs_update(actions, monkeypatch):
+    monkeypatch.setattr("sb3_ttpo.engines.compiled.update.BLOCK_ROWS", 7)  # Some blocks hold data and examples.
+    actions, use_sde = ("box", True) if actions == "gsde" else (actions, False)
+    models = [model_with_data(actions, "unlike", th.nn.Tanh, 3e-3, use_sde=use_sde) for _ in range(2)]
+    buffer, figures = models[0].rollout_buffer, []
+    imitation = Imitation(2 * buffer.observations[:, 0], buffer.actions[:, 1].astype(np.float32), None, weight=0.7)
+    for engine, model in zip((TorchEngine, CompiledEngine), models, strict=True):
+        model.policy.optimizer.param_groups[0]["eps"] = 0.1  # So that the size of a gradient counts.
+        objective = replace(OBJECTIVE, batch_size=20, ent_coef=0.1, imitation=imitation)
+        figures.append([epoch[:5] for epoch in run_epochs(engine, model, objective, 2)])
+    assert_same_weights(*models, atol=1e-6)
+    np.testing.assert_allclose(*figures, atol=1e-5)
+
+
 def test_a_rollout_too_large_to_encode_at_once_gives_the_same_update(monkeypatch):
     models = [model_with_data("discrete", "alike", th.nn.Tanh, learning_rate=3e-3) for _ in range(2)]
     for model, features in zip(models, [1 << 20, 60], strict=True):
-        monkeypatch.setattr("sb3_ttpo.engines.compiled.engine._FEATURES_AT_ONCE", features)
+        monkeypatch.setattr("sb3_ttpo.engines.compiled.update._FEATURES_AT_ONCE", features)
         run_epochs(CompiledEngine, model, replace(OBJECTIVE, batch_size=10), 2)
     assert_same_weights(*models, atol=0)

@@ -8,7 +8,7 @@ from stable_baselines3.common.callbacks import BaseCallback, ConvertCallback
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
 
-from sb3_ttpo import TTPO, Pairs
+from sb3_ttpo import TTPO, MaskableTTPO, Pairs
 from sb3_ttpo.collect.single_env import SingleEnvCollector
 from sb3_ttpo.engines.compiled.noise import RolloutNoise
 from tests.sb3_ttpo.conftest import IS_OLDEST
@@ -53,6 +53,23 @@ def test_both_loops_train_alike_to_the_bit(env, search, lean_rollouts):
     for name in ("obs_rms", "ret_rms"):
         if name in vars(lean.env):
             np.testing.assert_equal(vars(vars(lean.env)[name]), vars(vars(general.env)[name]))
+
+
+class Masked(gym.Wrapper):
+    def action_masks(self):
+        return [True, self.unwrapped.state[2] < 0.03]
+
+
+@pytest.mark.parametrize("use_masking", [True, False])
+@pytest.mark.parametrize("search", SEARCHES)
+def test_both_loops_train_alike_with_masks(search, use_masking, lean_rollouts):
+    def train(callback):
+        model = MaskableTTPO("MlpPolicy", Masked(gym.make("CartPole-v1")), **SMALL | SEARCHES[search]())
+        return model.learn(384, callback, use_masking=use_masking)
+
+    lean, general = train(None), train(Hook())
+    assert len(lean_rollouts) == 6 and lean.rollout_buffer.action_masks.all() != use_masking
+    assert_same_weights(lean, general, atol=0)
 
 
 class TorchLuck(NoiseEnv):

@@ -36,8 +36,23 @@ def act(
 
 
 @entry
-def clip(actions: np.ndarray, bounds: np.ndarray, clipped: np.ndarray) -> None:
-    """One env's action into its box, which NumPy would take longer to call than to do."""
-    for i in range(actions.shape[1]):
-        low, high, action = bounds[0, i], bounds[1, i], actions[0, i]
-        clipped[0, i] = low if action < low else high if action > high else action
+def act_in_row(
+    parameters: np.ndarray,
+    layers: np.ndarray,
+    head: np.ndarray,
+    work: np.ndarray,
+    actions: np.ndarray,
+    out: np.ndarray,
+    bounds: np.ndarray,
+    clipped: np.ndarray,
+    row: int,
+    features: np.ndarray,
+    masks: np.ndarray,
+    noise: np.ndarray,
+) -> float:
+    """`act` for one env, into a row of a rollout's arrays. It clips the action into its box, and returns the value."""
+    act(parameters, layers, head, work, features, masks, noise, actions[row], out[row])
+    for i in range(bounds.shape[1]):
+        low, high, action = bounds[0, i], bounds[1, i], actions[row, 0, i]
+        clipped[row, 0, i] = low if action < low else high if action > high else action
+    return out[row, 2, 0]

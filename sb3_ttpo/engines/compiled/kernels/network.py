@@ -1,6 +1,10 @@
 """The forward and backward pass. `layout` explains ``layers`` and ``work``."""
 
+from typing import Any
+
 import numpy as np
+from numba import carray, types
+from numba.extending import intrinsic
 
 from sb3_ttpo.engines.compiled.kernels.activations import ZERO, activate, pass_back
 from sb3_ttpo.engines.compiled.kernels.jit import kernel, summing_kernel
@@ -20,10 +24,18 @@ from sb3_ttpo.engines.compiled.layout import (
 _FEW_ROWS = 2  # Up to here, plain loops are done before BLAS has begun.
 
 
+@intrinsic
+def _address(_: Any, vector: Any, index: Any) -> Any:
+    def build(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        return builder.gep(context.make_array(vector)(context, builder, arguments[0]).data, [arguments[1]])
+
+    return types.CPointer(vector.dtype)(vector, index), build
+
+
 @kernel
 def matrix(vector: np.ndarray, start: int, rows: int, columns: int) -> np.ndarray:
-    """A view of part of a vector."""
-    return vector[start : start + rows * columns].reshape(rows, columns)
+    """A view of part of a vector, which must outlive it. For one row, ``reshape`` would cost more than the sums."""
+    return carray(_address(vector, start), (rows, columns))  # type: ignore[call-arg]
 
 
 @kernel

@@ -22,10 +22,9 @@ def norm_of(gradient: np.ndarray) -> np.float32:
 
 
 @kernel
-def take_step(optimizer: Any, number: int, parameters: np.ndarray, gradient: np.ndarray, shrink: np.float32) -> None:
+def take_step(optimizer: Any, number: int, parameters: np.ndarray, gradient: np.ndarray) -> None:
     """:param optimizer: a `moments.Optimizer`
     :param number: of this step, from 1
-    :param shrink: what to multiply the gradient by first
     """
     kind, rate, first, second = optimizer.kind, optimizer.learning_rate, optimizer.first, optimizer.second
     keep = F(1 - rate * optimizer.weight_decay) if kind == ADAM_W else ONE
@@ -41,8 +40,6 @@ def take_step(optimizer: Any, number: int, parameters: np.ndarray, gradient: np.
         F(1 - optimizer.beta2),
     )
     stride, inner, outer = F(rate), F(eps_inside), F(eps)
-    for i in range(len(gradient)):
-        gradient[i] *= shrink
     for i in range(len(gradient)):
         slope = gradient[i] + decay * parameters[i]
         mean, square = beta1 * first[i] + share1 * slope, beta2 * second[i] + share2 * slope * slope
