@@ -38,6 +38,7 @@ class Memory:
         self._sizes: dict[weakref.ref[Share], int] = {}
         # A finalizer written in Python would swallow a Ctrl-C that came while it ran. A deque's `append` is in C.
         self._freed: deque[weakref.ref[Share]] = deque()
+        self._note_freed = self._freed.append
 
     @property
     def used(self) -> int:
@@ -52,7 +53,7 @@ class Memory:
 
     def hold(self, shares: Iterable[Share]) -> None:
         for share in shares:
-            self._sizes[weakref.ref(share, self._freed.append)] = share.size
+            self._sizes[weakref.ref(share, self._note_freed)] = share.size
             self._used += share.size
         self.peak = max(self.peak, self.used)
 

@@ -20,7 +20,7 @@ from sb3_ttpo.sim.objects.graph import Survey
 from sb3_ttpo.sim.objects.packages import is_unknown_c
 from sb3_ttpo.sim.objects.rngs import RngStates, is_statistics, read_rngs, reseed, write_rngs
 from sb3_ttpo.sim.outside import Outside
-from sb3_ttpo.sim.restorer import Recording, Restorer, State
+from sb3_ttpo.sim.restorer import MAX_CALLS, Recording, Restorer, State
 from sb3_ttpo.sim.traits import BOX2D_STEP, Traits, traits_of
 from sb3_ttpo.sim.verify import ActionSampler
 
@@ -117,12 +117,17 @@ class EnvSimulator(Restorer):
                 if is_plain:
                     self.log_from(None)
             recording.actions.append(action.copy() if type(action) is np.ndarray else action)
-        if self.start is not None or not is_plain:
+        if not is_plain or self.n_calls >= MAX_CALLS:
             return self._on_call("step", step, action)
         # What `_on_call` comes to for most envs of the libraries, whose steps take only microseconds.
         self._here = None
         self.steps += 1
-        return step(action)
+        if (start := self.start) is None:
+            return step(action)
+        self.plain_actions.append(action.copy() if type(action) is np.ndarray else action)
+        self.start, self.n_calls = None, self.n_calls + 1  # A call that fails ends the log.
+        result, self.start = step(action), start
+        return result
 
     def _on_outermost_reset(self, reset: Callable[..., Any], **kwargs: Any) -> Any:
         if self.reset_to is not None:

@@ -19,6 +19,7 @@ from stable_baselines3.common.vec_env.base_vec_env import tile_images
 from sb3_ttpo.sim.hooks import Hook
 
 _BYPASSED = (RecordVideo, RenderCollection)
+RECORDERS = (Monitor, RecordEpisodeStatistics, *_BYPASSED)
 _MUTED = object()
 
 
@@ -55,8 +56,8 @@ def first_stepped_layer(layers: Sequence[gym.Env]) -> gym.Env:
     return next(layer for layer in layers if type(layer) is not Monitor and not isinstance(layer, _BYPASSED))
 
 
-def mute(layer: gym.Env) -> None:
-    """Stop one layer of an env from recording, until `unmute`."""
+def mute(layer: Any) -> None:
+    """Stop one of the `RECORDERS` from recording, until `unmute`."""
     scratch: dict[str, Any]
     if isinstance(layer, Monitor):
         scratch = {"episode_returns": [], "episode_lengths": [], "episode_times": []}
@@ -70,7 +71,7 @@ def mute(layer: gym.Env) -> None:
         scratch["episode_count"] = layer.episode_count
         key = getattr(layer, "_stats_key", "episode")  # Gymnasium 0.29 offers no other.
         Hook(layer, "step", partial(_unrecorded_step, layer, scratch, key), _MUTED)
-    elif isinstance(layer, _BYPASSED):
+    else:
         Hook(layer, "step", lambda _, action: layer.env.step(action), _MUTED)
         Hook(layer, "reset", lambda _, **kwargs: layer.env.reset(**kwargs), _MUTED)
 

@@ -1,7 +1,9 @@
 """Bringing an env to a state by making its calls again: from a snapshot, or from before its reset."""
 
 import copy
+import struct
 import zlib
+from collections.abc import Sequence
 from typing import Any
 
 import gymnasium as gym
@@ -13,6 +15,8 @@ from sb3_ttpo.sim.objects.packages import package_of
 
 SET_RNGS = "set_rngs"
 """In place of a method's name: the env's own generators were given these states."""
+STEPS = "steps"
+"""In place of a method's name: the env was stepped with each of these actions, and nothing else needs noting."""
 UNREADABLE = ("opaque", "iterator", "file", "external")
 
 
@@ -25,10 +29,15 @@ looking at a plain tuple that holds only numbers, arrays and its like, but never
 """
 
 
+def steps_after(last: Call | None, actions: Sequence[Any]) -> Call | None:
+    return (last, STEPS, tuple(actions), None, (), None, None) if actions else last
+
+
 def calls_up_to(last: Call | None) -> list[Call]:
-    calls = []
+    calls: list[Call] = []
     while last is not None:
-        calls.append(last)
+        is_several = last[1] == STEPS
+        calls += [(None, "step", (each,), None, (), None, None) for each in last[2][::-1]] if is_several else [last]
         last = last[0]
     return calls[::-1]
 
@@ -51,7 +60,9 @@ def fingerprint(value: Any) -> int:
 
 def outcome_of(method: str, result: Any) -> int:
     """Of all that a learner sees. An info may hold times."""
-    return fingerprint(result if method == "action_masks" else result[:-1])
+    if method == "step":
+        return hash((fingerprint(result[0]), struct.pack("d??", *result[1:4])))
+    return fingerprint(result if method == "action_masks" else result[0])
 
 
 def simulator_parts(survey: Survey) -> dict[int, Any]:

@@ -42,10 +42,7 @@ class Recording:
 
     def state_before(self, step: int) -> State | None:
         saved = next(each for each in range(step, -1, -1) if each in self.states)
-        state = self.states[saved]
-        call: replay.Call | None = None
-        for action in self.actions[saved:step]:
-            call = call, "step", (action,), None, (), None, None
+        state, call = self.states[saved], replay.steps_after(None, self.actions[saved:step])
         return state if state is None or call is None else state._replace(last_call=call)
 
 
@@ -79,6 +76,8 @@ class Restorer:
         self.private_rngs: RngStates = []
         """If set, the env's own states of the outside generators, which its calls use in place of everybody's."""
         self.in_branch = False
+        self._recorders = [layer for layer in self.layers if isinstance(layer, recorders.RECORDERS)]
+        self._listeners: list[Any] = [layer for layer in self.layers if hasattr(type(layer), "on_branch")]
         self.masks_layer = next(filter(_defines_masks, self.layers), None)
         base = self.layers[-1]
         base.np_random  # noqa: B018 (An unseeded env makes its generator at first use, too late for a save.)
@@ -88,6 +87,8 @@ class Restorer:
         self.start: State | None = None
         """What the env's calls are being logged from, if they are."""
         self.last_call: replay.Call | None = None
+        self.plain_actions: list[Any] = []
+        """Of the logged steps after `last_call`."""
         self.n_calls = 0
         self._is_inside = False
 
@@ -119,16 +120,15 @@ class Restorer:
     def set_in_branch(self, in_branch: bool) -> None:
         """Mute or un-mute the env's recorders."""
         was, self.in_branch = self.in_branch, in_branch
-        recorders.unmute(self.layers)
-        for layer in self.layers if in_branch else ():
+        recorders.unmute(self._recorders)
+        for layer in self._recorders if in_branch else ():
             recorders.mute(layer)
         if was != in_branch:
             self._notify()
 
     def _notify(self) -> None:
-        for layer in self.layers:
-            if hasattr(type(layer), "on_branch"):
-                layer.on_branch(self.in_branch)  # type: ignore[attr-defined]
+        for layer in self._listeners:
+            layer.on_branch(self.in_branch)
 
     @property
     def has_masks(self) -> bool:
@@ -153,9 +153,14 @@ class Restorer:
     def log_from(self, start: State | None, n_calls: int = 0) -> None:
         """:param start: the present state, or None to stop logging"""
         self.start, self.last_call, self.n_calls = start, start and start.last_call, n_calls
+        self.plain_actions = []
+
+    def _link_plain_steps(self) -> None:
+        self.last_call, self.plain_actions = replay.steps_after(self.last_call, self.plain_actions), []
 
     def logged_state(self) -> State:
         assert self.start is not None
+        self._link_plain_steps()
         return State(self.start.snapshot, self.start.simulator_parts, self.last_call, None, self.private_rngs)
 
     def _before_reset(self) -> None:
@@ -171,6 +176,8 @@ class Restorer:
             self._before_reset()
         start, self.start = self.start, None  # A call that fails ends the log.
         if start is not None:
+            if self.plain_actions:
+                self._link_plain_steps()
             rngs = (self.private_rngs or read_rngs(self.outside_rngs)) if self.outside_rngs else ()
             given, keywords = replay.copied(args), copy.deepcopy(kwargs) if kwargs else None
         self._is_inside = True

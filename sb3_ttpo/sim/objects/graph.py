@@ -7,10 +7,10 @@ from types import CellType, FunctionType
 from typing import Any, Protocol
 
 from sb3_ttpo.sim.errors import NoRoom
-from sb3_ttpo.sim.objects.kinds import SCALARS, Kind, Namespace, Role, Variable
+from sb3_ttpo.sim.objects.kinds import SCALARS, Holder, Kind, Namespace, Role, Variable
 from sb3_ttpo.sim.objects.rngs import Rng
 
-_LARGE_BYTES = 1 << 14
+_LARGE_BYTES, _FEW_PARTS = 1 << 14, 16
 
 
 class Catalogue(Protocol):
@@ -117,6 +117,9 @@ class Graph:
                 continue
             before = len(todo)
             todo += kind.parts(obj)
+            if type(kind) is Holder and kind.role is None and len(todo) - before < _FEW_PARTS:
+                positions[key], size = -1, size + 100  # It has no state, so there is nothing to record.
+                continue
             at = earlier_positions.get(key, -1)
             is_shared = at >= 0 and earlier[at] is kind and kind.matches(obj, earlier[at + 2])
             nbytes = 40 * (len(todo) - before)
@@ -138,7 +141,8 @@ class Graph:
             records += kind, obj, earlier[at + 2] if is_shared else kind.read(obj)
         if size > room:
             raise NoRoom(todo[0])
-        snapshot.new_types = tuple(kinds)[known_types:]
+        if len(kinds) > known_types:
+            snapshot.new_types = tuple(kinds)[known_types:]
         snapshot.work += 1.5 * len(positions) + len(todo) / 20
         snapshot.new_shares.append(Share(size))
         self.last, self._positions = snapshot, positions

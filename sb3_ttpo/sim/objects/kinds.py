@@ -10,7 +10,8 @@ import pickle
 import sys
 from collections import OrderedDict, deque
 from collections.abc import Callable, Iterable
-from operator import is_
+from itertools import compress, starmap
+from operator import is_, is_not
 from types import CellType, ModuleType
 from typing import Any, Literal, NamedTuple
 
@@ -35,12 +36,17 @@ Role = Literal["rng", "statistics", "code", "sealed", "file", "iterator", "opaqu
 
 def _alike(first: Any, second: Any) -> bool:
     """``==`` alone would confuse 1 with True and 0.0 with -0.0, and fails on arrays."""
-    return first is second or (type(first) is type(second) and type(first) in SCALARS and repr(first) == repr(second))
+    if first is second or type(first) is not type(second) or type(first) not in SCALARS:
+        return first is second
+    return bool(first == second or first != first) and repr(first) == repr(second)  # Only NaN differs from itself.
 
 
 def same_items(first: Any, second: Any) -> bool:
     """Whether two collections hold the very same objects, or equal scalars."""
-    return len(first) == len(second) and (all(map(is_, first, second)) or all(map(_alike, first, second)))
+    return len(first) == len(second) and (
+        all(map(is_, first, second))
+        or all(starmap(_alike, compress(zip(first, second, strict=True), map(is_not, first, second))))
+    )
 
 
 class Kind:
@@ -141,6 +147,14 @@ CONTAINERS: dict[type, Kind] = {
 }
 
 
+def _without(attributes: dict[str, Any], names: Iterable[str]) -> dict[str, Any]:
+    attributes = attributes.copy()
+    for name in names:
+        if name in attributes:
+            del attributes[name]
+    return attributes
+
+
 class Attributes(Kind):
     """The ``__dict__`` of an ordinary object.
 
@@ -153,14 +167,10 @@ class Attributes(Kind):
         self._kept, self._closed, self._stays_open = kept, closed, stays_open
 
     def parts(self, obj: Any) -> Iterable[Any]:
-        if closed := self._closed:
-            return [value for name, value in obj.__dict__.items() if name not in closed]
-        return obj.__dict__.values()
+        return (_without(obj.__dict__, self._closed) if self._closed else obj.__dict__).values()
 
     def read(self, obj: Any) -> Any:
-        if kept := self._kept:
-            return {name: value for name, value in obj.__dict__.items() if name not in kept}
-        return obj.__dict__.copy()
+        return _without(obj.__dict__, self._kept)
 
     def matches(self, obj: Any, state: Any) -> bool:
         now = self.read(obj) if self._kept else obj.__dict__
@@ -168,15 +178,13 @@ class Attributes(Kind):
 
     def write(self, obj: Any, state: Any) -> None:
         attributes = obj.__dict__
-        staying = {
-            name: now
-            for name, now in attributes.items()
-            if name in self._kept or (state.get(name) is None and self._stays_open(now))
-        }
         # What stays is in no snapshot, so it must not leave the object even for a moment in which Ctrl-C could come.
-        for name in attributes.keys() - state.keys() - staying.keys():
-            del attributes[name]
-        attributes.update(state | staying)
+        for name in attributes.keys() - state.keys() - self._kept:
+            if not self._stays_open(attributes[name]):
+                del attributes[name]
+        for name, value in state.items():
+            if value is not (now := attributes.get(name, ABSENT)) and not (value is None and self._stays_open(now)):
+                attributes[name] = value
 
 
 class Slots(Kind):
