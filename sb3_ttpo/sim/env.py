@@ -8,7 +8,6 @@ from time import perf_counter
 from typing import Any, Protocol
 
 import gymnasium as gym
-import numpy as np
 
 from sb3_ttpo.sim import io_watch, recorders, replay
 from sb3_ttpo.sim.budget import BRANCH_MEMORY, MAX_CREDIT, Credit, Memory
@@ -111,12 +110,12 @@ class EnvSimulator(Restorer):
             return step(action)
         is_plain = self._is_plain and not self.outside_rngs
         if (recording := self._recording) is not None:
-            if (count := len(recording.actions)) >= recording.next_save or not is_plain:
+            if (count := len(recording.calls)) >= recording.next_save or not is_plain:
                 recording.states[count] = self.save(in_full=is_plain)
                 recording.next_save = count + self._spacing
                 if is_plain:
                     self.log_from(None)
-            recording.actions.append(action.copy() if type(action) is np.ndarray else action)
+            recording.calls.append(replay.plain_step(action))
         if not is_plain or self.n_calls >= MAX_CALLS:
             return self._on_call("step", step, action)
         # What `_on_call` comes to for most envs of the libraries, whose steps take only microseconds.
@@ -124,7 +123,7 @@ class EnvSimulator(Restorer):
         self.steps += 1
         if (start := self.start) is None:
             return step(action)
-        self.plain_actions.append(action.copy() if type(action) is np.ndarray else action)
+        self._latest.append(replay.plain_step(action))
         self.start, self.n_calls = None, self.n_calls + 1  # A call that fails ends the log.
         result, self.start = step(action), start
         return result
@@ -300,7 +299,7 @@ class EnvSimulator(Restorer):
 
     def stop_recording(self) -> None:
         if self._recording is not None:
-            self._saves += len(self._recording.actions) - len(self._recording.states)
+            self._saves += len(self._recording.calls) - len(self._recording.states)
         self._recording = None
 
     recorded = staticmethod(Recording.state_before)

@@ -3,7 +3,6 @@
 import copy
 import struct
 import zlib
-from collections.abc import Sequence
 from typing import Any
 
 import gymnasium as gym
@@ -15,30 +14,28 @@ from sb3_ttpo.sim.objects.packages import package_of
 
 SET_RNGS = "set_rngs"
 """In place of a method's name: the env's own generators were given these states."""
-STEPS = "steps"
-"""In place of a method's name: the env was stepped with each of these actions, and nothing else needs noting."""
 UNREADABLE = ("opaque", "iterator", "file", "external")
 
+Call = tuple[str, Any, Any, Any, int | None, Any]
+"""The method, its arguments and its keywords; the states of the generators outside the env, which others draw from
+between its calls; the outcome; and the `Share` of those states.
 
-Call = tuple[Any, str, Any, Any, Any, int | None, Any]
-"""The call before it; the method, its arguments and its keywords; the states of the generators outside the env, which
-others draw from between its calls; the outcome; and the `Share` of those states.
-
-Calls link backwards, so a state is a single reference, and branches share their past. The garbage collector stops
-looking at a plain tuple that holds only numbers, arrays and its like, but never at a named one.
+The garbage collector stops looking at a plain tuple that holds only numbers, arrays and its like, but never at a named
+one, and hardly at a long chain of them.
 """
+Log = tuple[Any, tuple[Call, ...]]
+"""The log before it, and the calls since. So a state is a single reference, and branches share their past."""
 
 
-def steps_after(last: Call | None, actions: Sequence[Any]) -> Call | None:
-    return (last, STEPS, tuple(actions), None, (), None, None) if actions else last
+def plain_step(action: Any) -> Call:
+    return "step", (action.copy() if type(action) is np.ndarray else action,), None, (), None, None
 
 
-def calls_up_to(last: Call | None) -> list[Call]:
+def calls_in(log: Log | None) -> list[Call]:
     calls: list[Call] = []
-    while last is not None:
-        is_several = last[1] == STEPS
-        calls += [(None, "step", (each,), None, (), None, None) for each in last[2][::-1]] if is_several else [last]
-        last = last[0]
+    while log is not None:
+        calls += log[1][::-1]
+        log = log[0]
     return calls[::-1]
 
 

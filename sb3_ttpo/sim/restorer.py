@@ -26,24 +26,24 @@ class State(NamedTuple):
     snapshot: Snapshot
     simulator_parts: dict[int, Any] | None
     """Set if the snapshot is from before a reset, which rebuilds these objects."""
-    last_call: replay.Call | None = None
+    log: replay.Log | None = None
     held_action: Any = None
     rngs: RngStates = []  # noqa: RUF012 (It is never written to.)
     """Of the generators outside the env, where a restore is to rewind them."""
 
 
 class Recording:
-    """Some consecutive steps of an env: every action, and the state before every few."""
+    """Some consecutive steps of an env: every call, and the state before every few."""
 
     def __init__(self) -> None:
-        self.actions: list[Any] = []
+        self.calls: list[replay.Call] = []
         self.states: dict[int, State | None] = {}
         self.next_save: float = 0
 
     def state_before(self, step: int) -> State | None:
         saved = next(each for each in range(step, -1, -1) if each in self.states)
-        state, call = self.states[saved], replay.steps_after(None, self.actions[saved:step])
-        return state if state is None or call is None else state._replace(last_call=call)
+        state = self.states[saved]
+        return state if state is None or saved == step else state._replace(log=(None, tuple(self.calls[saved:step])))
 
 
 def layers_of(env: gym.Env) -> list[gym.Env]:
@@ -86,9 +86,8 @@ class Restorer:
             self.graph.kinds[type(vars(base)["ale"])] = atari.StickyEmulator()
         self.start: State | None = None
         """What the env's calls are being logged from, if they are."""
-        self.last_call: replay.Call | None = None
-        self.plain_actions: list[Any] = []
-        """Of the logged steps after `last_call`."""
+        self._log: replay.Log | None = None
+        self._latest: list[replay.Call] = []  # the calls that follow that log
         self.n_calls = 0
         self._is_inside = False
 
@@ -152,16 +151,16 @@ class Restorer:
 
     def log_from(self, start: State | None, n_calls: int = 0) -> None:
         """:param start: the present state, or None to stop logging"""
-        self.start, self.last_call, self.n_calls = start, start and start.last_call, n_calls
-        self.plain_actions = []
+        self.start, self._log, self._latest, self.n_calls = start, start and start.log, [], n_calls
 
-    def _link_plain_steps(self) -> None:
-        self.last_call, self.plain_actions = replay.steps_after(self.last_call, self.plain_actions), []
+    def _whole_log(self) -> replay.Log | None:
+        if self._latest:
+            self._log, self._latest = (self._log, tuple(self._latest)), []
+        return self._log
 
     def logged_state(self) -> State:
         assert self.start is not None
-        self._link_plain_steps()
-        return State(self.start.snapshot, self.start.simulator_parts, self.last_call, None, self.private_rngs)
+        return State(self.start.snapshot, self.start.simulator_parts, self._whole_log(), None, self.private_rngs)
 
     def _before_reset(self) -> None:
         self.log_from(self.snapshot() if self.needs_replay else None)
@@ -176,8 +175,6 @@ class Restorer:
             self._before_reset()
         start, self.start = self.start, None  # A call that fails ends the log.
         if start is not None:
-            if self.plain_actions:
-                self._link_plain_steps()
             rngs = (self.private_rngs or read_rngs(self.outside_rngs)) if self.outside_rngs else ()
             given, keywords = replay.copied(args), copy.deepcopy(kwargs) if kwargs else None
         self._is_inside = True
@@ -189,8 +186,8 @@ class Restorer:
             if share := rngs and Share(5000 * len(rngs)):
                 self.memory.hold([share])
             outcome = replay.outcome_of(name, result) if self.compares_replays else None
-            self.start, self.last_call = start, (self.last_call, name, given, keywords, rngs, outcome, share)
-            self.n_calls += 1
+            self._latest.append((name, given, keywords, rngs, outcome, share))
+            self.start, self.n_calls = start, self.n_calls + 1
         return result
 
     def _run(self, name: str, method: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> Any:
@@ -213,9 +210,9 @@ class Restorer:
     def log_rngs(self) -> None:
         """Call it when the env's own generators have been set by hand."""
         if self.start is not None and self.needs_replay:
-            last, states = self.last_call, read_rngs(self.own_rngs(self.start))
-            before = last[0] if last is not None and last[1] == replay.SET_RNGS else last
-            self.last_call = before, replay.SET_RNGS, states, None, (), None, None
+            log, states = self._whole_log(), read_rngs(self.own_rngs(self.start))
+            before = log[0] if log is not None and log[1][0][0] == replay.SET_RNGS else log
+            self._log = before, ((replay.SET_RNGS, states, None, (), None, None),)
         else:
             self.log_from(None)
 
@@ -234,10 +231,10 @@ class Restorer:
         else:
             replay.write_plain_data(state.snapshot, state.simulator_parts | replay.simulator_parts(self.survey()))
         try:
-            calls = self._replay(state) if state.last_call else 0
+            calls = self._replay(state) if state.log else 0
         finally:
             self._carry_over(present, state, only_statistics=rewind_rng)
-        if state.simulator_parts is not None and state.last_call is not None:
+        if state.simulator_parts is not None and state.log is not None:
             self.log_from(state, calls)
             self.log_rngs()
         self._notify()  # The restore has rolled back whatever a layer noted in its `on_branch`.
@@ -257,7 +254,7 @@ class Restorer:
 
     def _replay(self, state: State) -> int:
         """Returns the number of calls."""
-        base, calls = self.layers[-1], replay.calls_up_to(state.last_call)
+        base, calls = self.layers[-1], replay.calls_in(state.log)
         outside, was_in_branch, render_mode = read_rngs(self.outside_rngs), self.in_branch, base.render_mode
         try:
             self._is_inside = True
@@ -265,7 +262,7 @@ class Restorer:
                 self.set_in_branch(True)
             if render_mode == "human":
                 base.render_mode = "rgb_array"
-            for number, (_, name, args, kwargs, rngs, outcome, _) in enumerate(calls):
+            for number, (name, args, kwargs, rngs, outcome, _) in enumerate(calls):
                 if name == replay.SET_RNGS:
                     self._carry_over(args, state)
                     continue
