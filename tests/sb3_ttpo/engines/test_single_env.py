@@ -57,7 +57,7 @@ def test_both_loops_train_alike_to_the_bit(env, search, lean_rollouts):
 
 class Masked(gym.Wrapper):
     def action_masks(self):
-        return [True, self.unwrapped.state[2] < 0.03]
+        return [True, round(1e5 * self.unwrapped.state[2]) % 3 > 0]
 
 
 @pytest.mark.parametrize("use_masking", [True, False])
