@@ -68,6 +68,7 @@ class EnvSimulator(Restorer):
         self.lacked: str | None = None
         """``"time"`` or ``"memory"``, if search was held back in this rollout."""
         self._saves, self._restores, self._spacing, self._work = 256.0, 1.0, 0.0, 0.0
+        self._steps_at_save = 0
         self._here: State | None = None  # the latest save, until the env moves
         self._before_rewind: tuple[RngStates, RngStates] | None = None
         self._observation: Any = None
@@ -157,10 +158,13 @@ class EnvSimulator(Restorer):
 
     def _run(self, name: str, method: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> Any:
         self._here = None
+        if self.private_rngs:
+            method = partial(self._with_private_rngs, method)
+        tallies = self.host.outside.tallies
         if self.traits.is_library:
-            result = super()._run(name, method, args, kwargs) if self.private_rngs else method(*args, **kwargs)
-        elif self.trunk is not None or (self.is_on_trial and not self.is_by_hand):
-            result = self.host.outside.tallies.without_trace(self._run_watched, name, method, args, kwargs)
+            result = method(*args, **kwargs)
+        elif tallies.places and (self.trunk is not None or (self.is_on_trial and not self.is_by_hand)):
+            result = tallies.without_trace(self._run_watched, name, method, args, kwargs)
         else:
             result = self._run_watched(name, method, args, kwargs)
         if name == "step":
@@ -188,7 +192,7 @@ class EnvSimulator(Restorer):
         try:
             self._may_stop = may_stop
             listener = None if self._is_first_trusted else self._on_io
-            result = io_watch.watched(listener, super()._run, name, method, args, kwargs)
+            result = io_watch.watched(listener, method, *args, **kwargs)
         except _Prevented:
             return self._stand_in(name)
         except Exception as error:
@@ -277,6 +281,7 @@ class EnvSimulator(Restorer):
         :param in_full: so that a restore needs no replay, if the env can do without one
         """
         self._saves += 1
+        calls_apart, self._steps_at_save = (self.steps - self._steps_at_save) * (1 + self.has_masks), self.steps
         if self.host.is_stale:
             self.host.check()
         is_logged = self.start is not None
@@ -285,7 +290,8 @@ class EnvSimulator(Restorer):
         elif self.can_be_saved and (state := self.try_snapshot(1.0 if in_full else BRANCH_MEMORY)) is not None:
             # With snapshots this far apart, saves and replays cost about the same, and least in all.
             self._spacing = math.sqrt(2 * self._work / self.traits.step_work * self._saves / self._restores)
-            may_need_log = self._spacing >= 2 or self.memory.used > self.memory.limit / 4
+            # A log serves only a save that comes sooner than that, or one for which memory is short.
+            may_need_log = self._spacing >= max(calls_apart, 1) + 1 or self.memory.used > self.memory.limit / 4
             self.log_from(state if may_need_log and self.traits.is_whole and self.held_action is None else None)
         else:
             state = self.logged_state() if self.start is not None and not self.needs_replay else None

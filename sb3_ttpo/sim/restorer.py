@@ -191,8 +191,9 @@ class Restorer:
         return result
 
     def _run(self, name: str, method: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> Any:
-        if not self.private_rngs:
-            return method(*args, **kwargs)
+        return method(*args, **kwargs)
+
+    def _with_private_rngs(self, method: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
         public = read_rngs(rng for rng, _ in self.private_rngs)
         try:
             write_rngs(self.private_rngs)

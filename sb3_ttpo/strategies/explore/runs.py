@@ -63,17 +63,17 @@ class Run:
             self._kept[self._step] = node
         return is_kept
 
-    def close(self, segment: Segment) -> None:
-        """Give the kept nodes their checkpoints, join them up, and file them."""
+    def close(self, segment: Segment, steps: Steps) -> None:
+        """Give the kept nodes their checkpoints and their part of the segment's steps, join them up, and file them."""
         total = self.tip.total
-        for reward in segment.rewards.tolist():  # In the order of `arrive`, so that equal returns round alike.
+        for reward in steps.rewards.tolist():  # In the order of `arrive`, so that equal returns round alike.
             total += reward
         last = Node(total, self.tip.depth + len(segment))
         if segment.ending == "paused" and segment.restart is not None:
             is_wanted = self.archive is not None and self._wants(last, segment.last_observation)
             last.checkpoint = segment.save_last_state() if is_wanted or len(segment) < self.steps_left else None
 
-        steps, parent, parent_step = Steps.of(segment), self.tip, 0
+        parent, parent_step = self.tip, 0
         for step, node in (self._kept | {len(segment): last}).items():
             node.checkpoint = segment.checkpoints.get(step, node.checkpoint)
             if step:

@@ -247,9 +247,9 @@ class Explore(Strategy):
         if is_review := self._unreviewed >= REVIEW_STEPS:
             self._review()
         if run is not None:
-            run.close(segment)
+            run.close(segment, steps := Steps.of(segment))
             run.has_succeeded |= self.returns.succeeds(segment, run.tip.depth)
-            self._memory.size += Steps.of(segment).nbytes
+            self._memory.size += steps.nbytes
             self._memory.states += run.tip.checkpoint is not None
             if segment.ending == "paused" and (run.tip.depth < MAX_EPISODE if is_trunk else run.steps_left):
                 runs[env] = run

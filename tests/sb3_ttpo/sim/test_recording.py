@@ -65,3 +65,15 @@ def test_the_default_saves_few_states_of_a_cheap_env(monkeypatch):
     monkeypatch.setattr(Memory, "save", lambda *args: saves.append(1) or save(*args))
     assert all(buffer.in_branch.any() for buffer in collect(model, 2))
     assert len(saves) < 2 * 2048 / 30
+
+
+@pytest.mark.parametrize(("steps_apart", "is_logged"), [(1, True), (4, True), (150, False)])
+def test_steps_are_logged_only_between_saves_that_are_close(steps_apart, is_logged):
+    simulator = Simulator(make_vec_env("MountainCar-v0", seed=0))
+    simulator.attach()
+    simulator.reset()
+    for _ in range(steps_apart):
+        simulator.step(np.array([2]))
+    simulator.save(0)
+    simulator.step(np.array([2]))
+    assert (simulator.stack.envs[0].start is not None) == is_logged
