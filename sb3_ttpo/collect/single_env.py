@@ -1,4 +1,4 @@
-"""The collection loop for the commonest set-up, where `Collector` would take 18% to 50% longer.
+"""The collection loop for the commonest set-up, where `Collector` would take 15% to 60% longer.
 
 Most steps are *quiet*: no episode or segment ends, so all there is to do is act, step and normalise. Those write to
 arrays that are made once for the rollout. Every other step goes through the same code as in `Collector`.
