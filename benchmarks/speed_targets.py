@@ -180,7 +180,7 @@ def measure(set_up: SetUp, folder: str) -> dict[str, list[float]]:
             learn()
             seconds[name][turn // set_up.turns] += time.perf_counter() - started
     steps = set_up.turns * set_up.n_envs * set_up.settings.get("n_steps", 2048)
-    return {name: [round(1e6 * each / steps, 1) for each in blocks] for name, blocks in seconds.items()}
+    return {name: [round(1e6 * each / steps, 3) for each in blocks] for name, blocks in seconds.items()}
 
 
 def _measure_apart(name: str) -> dict[str, list[float]]:
