@@ -18,7 +18,8 @@ def check_step(name: str, numbers: np.ndarray, timestep: int, observations: Obse
 
     :param observations: what the numbers were computed from, which gets the blame if it deserves it
     """
-    if not math.isfinite(sum(numbers.tolist())):
+    # For a few numbers, Python is done before NumPy has begun.
+    if not (math.isfinite(sum(numbers.tolist())) if len(numbers) < 100 else np.isfinite(numbers).all()):
         check_observations(observations, timestep)
         _check(name, numbers, timestep, env_axis=0)
 

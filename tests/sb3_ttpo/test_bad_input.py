@@ -93,3 +93,10 @@ def test_a_number_that_is_not_finite_is_named_and_nothing_is_learned_from_it(
     with np.errstate(invalid="ignore"), pytest.raises(ValueError, match=f"The {what} of env 0 .*{bad}"):
         model.learn(64, Hook(spoil))
     assert (weights_of(model) == before)[:-1].all()
+
+
+def test_a_nan_reward_is_found_among_many_envs():
+    env = make_vec_env("CartPole-v1", 120, seed=0)
+    env.envs[117] = gym.wrappers.TransformReward(env.envs[117], lambda reward: np.nan)
+    with pytest.raises(ValueError, match="The reward of env 117 has become nan by timestep 120"):
+        TTPO("MlpPolicy", env, search="off", **SMALL).learn(1)

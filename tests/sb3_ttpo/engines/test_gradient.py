@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import torch as th
 from gymnasium import spaces
+from stable_baselines3 import PPO
 
 from sb3_ttpo import TTPO
 from sb3_ttpo.engines import CompiledEngine, Imitation, Objective, TorchEngine
@@ -181,6 +182,15 @@ def test_a_minibatch_in_blocks_gives_torchs_update(actions, monkeypatch):
         figures.append([epoch[:5] for epoch in run_epochs(engine, model, objective, 2)])
     assert_same_weights(*models, atol=1e-6)
     np.testing.assert_allclose(*figures, atol=1e-5)
+
+
+@pytest.mark.parametrize("actions", ["discrete", "box"])
+def test_many_envs_and_large_minibatches_train_as_ppo_does(actions):
+    def train(algorithm, **options):
+        env = noise_env(150, action_space=ACTION_SPACES[actions])
+        return algorithm("MlpPolicy", env, n_steps=4, batch_size=300, seed=0, device="cpu", **options).learn(1200)
+
+    assert_same_weights(train(TTPO, search="off", fast_mlp=True), train(PPO), atol=1e-5)
 
 
 def test_a_rollout_too_large_to_encode_at_once_gives_the_same_update(monkeypatch):

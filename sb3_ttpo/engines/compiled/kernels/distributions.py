@@ -121,21 +121,39 @@ def draw(
 
 
 @kernel
-def _categorical(logits: np.ndarray, action: int, slopes: np.ndarray, extras: np.ndarray) -> tuple[F, F]:
-    top, total, entropy = _largest(logits), ZERO, ZERO
-    for choice in range(len(logits)):
-        slopes[choice] = exp(logits[choice] - top)
-    for choice in range(len(logits)):
-        total += slopes[choice]
-    log_total = math.log(total)
-    for choice in range(len(logits)):
-        slopes[choice] /= -total
-        entropy += slopes[choice] * (logits[choice] - top - log_total)
-    for choice in range(len(logits)):
-        extras[choice] = slopes[choice] * (logits[choice] - top - log_total + entropy)
-    action = min(max(action, 0), len(logits) - 1)  # A callback may have put anything in the buffer.
-    slopes[action] += ONE
-    return logits[action] - top - log_total, entropy
+def _categorical(
+    logits: np.ndarray,
+    first: int,
+    last: int,
+    actions: np.ndarray,
+    slopes: np.ndarray,
+    extras: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """`evaluate` for the choices from ``first`` to ``last``. Each stage takes all rows, which the CPU can overlap."""
+    for row in range(len(logits)):
+        top = logits[row, first]
+        for choice in range(first + 1, last):
+            top = max(top, logits[row, choice])
+        for choice in range(first, last):
+            extras[row, choice] = logits[row, choice] - top
+    for choice in range(first, last):
+        for row in range(len(logits)):
+            slopes[row, choice] = exp(extras[row, choice])
+    for row in range(len(logits)):
+        total, entropy = ZERO, ZERO
+        for choice in range(first, last):
+            total += slopes[row, choice]
+        log_total = math.log(total)
+        for choice in range(first, last):
+            slopes[row, choice] /= -total
+            entropy += slopes[row, choice] * (extras[row, choice] - log_total)
+        action = min(first + max(int(actions[row]), 0), last - 1)  # A callback may have put anything in the buffer.
+        out[0, row] += extras[row, action] - log_total
+        out[1, row] += entropy
+        for choice in range(first, last):
+            extras[row, choice] = slopes[row, choice] * (extras[row, choice] - log_total + entropy)
+        slopes[row, action] += ONE
 
 
 @kernel
@@ -151,16 +169,15 @@ def evaluate(
     log_variance = ZERO
     for row in range(rows):
         out[0, row] = out[1, row] = 0
-    first = 0
+    last = np.int64(0)
     for part in range(parts):
-        last = first + (head[FIRST_SIZE + part] if head[KIND] == CATEGORICAL else 1)
+        if head[KIND] == CATEGORICAL:
+            first, last = last, last + head[FIRST_SIZE + part]
+            _categorical(outputs, first, last, actions[:, part], slopes, extras, out)
+            continue
         for row in range(rows):
             action, output = actions[row, part], outputs[row, part]
-            if head[KIND] == CATEGORICAL:
-                log_prob, entropy = _categorical(
-                    outputs[row][first:last], int(action), slopes[row][first:last], extras[row][first:last]
-                )
-            elif head[KIND] == BERNOULLI:
+            if head[KIND] == BERNOULLI:
                 softplus = max(output, ZERO) + math.log1p(exp(-abs(output)))
                 chance = exp(output - softplus)
                 log_prob, entropy = action * output - softplus, softplus - chance * output
@@ -179,7 +196,6 @@ def evaluate(
                 entropy = -log_prob if head[IS_SQUASHED] else HALF * (ONE + log_variance + _LOG_TWO_PI)
             out[0, row] += log_prob
             out[1, row] += entropy
-        first = last
 
 
 @kernel

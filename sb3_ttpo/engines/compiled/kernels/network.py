@@ -22,6 +22,9 @@ from sb3_ttpo.engines.compiled.layout import (
 )
 
 _FEW_ROWS = 2  # Up to here, plain loops are done before BLAS has begun.
+# With AVX-512, OpenBLAS multiplies small matrices a quarter faster if it need not transpose one. From so many rows, and
+# up to so many weights, doing that first costs little even on other CPUs.
+_MANY_ROWS, _FEW_WEIGHTS = 128, 64 * 64
 
 
 @intrinsic
@@ -59,6 +62,15 @@ def _multiply_rows(inputs: np.ndarray, weight: np.ndarray, outputs: np.ndarray) 
 
 
 @kernel
+def _transposed(weight: np.ndarray) -> np.ndarray:
+    copy = np.empty((weight.shape[1], len(weight)), np.float32)
+    for i in range(len(copy)):
+        for unit in range(len(weight)):
+            copy[i, unit] = weight[unit, i]
+    return copy
+
+
+@kernel
 def forward(parameters: np.ndarray, layers: np.ndarray, work: np.ndarray, rows: int) -> None:
     """The features must be at the start of the plane AFTER."""
     for index in range(len(layers)):
@@ -67,6 +79,8 @@ def forward(parameters: np.ndarray, layers: np.ndarray, work: np.ndarray, rows: 
         inputs, outputs = inputs_of(layer, work[AFTER], rows), outputs_of(layer, work[BEFORE], rows)
         if rows <= _FEW_ROWS or len(weight) == 1:
             _multiply_rows(inputs, weight, outputs)
+        elif rows >= _MANY_ROWS and weight.size <= _FEW_WEIGHTS:
+            np.dot(inputs, _transposed(weight), outputs)
         else:
             np.dot(inputs, weight.T, outputs)
         for row in range(rows):
