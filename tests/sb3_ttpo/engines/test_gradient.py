@@ -91,8 +91,11 @@ def test_each_activation_is_close_to_the_exact_one(activation):
     policy = TTPO("MlpPolicy", noise_env(observation_space=spaces.Box(-1, 1, (1,))), policy_kwargs=policy_kwargs).policy
     for linear in (policy.mlp_extractor.value_net[0], policy.value_net):
         linear.weight.data.fill_(1)
-    errors = CompiledEngine(policy).values(inputs[:, None]) - activation()(th.tensor(inputs).double()).numpy()
+    values = CompiledEngine(policy).values(inputs[:, None])
+    errors = values - activation()(th.tensor(inputs).double()).numpy()
     assert (np.abs(errors) <= 4e-7 * np.maximum(1, np.abs(inputs))).all()
+    if activation is th.nn.Tanh:  # As in torch, a saturated unit must pass no gradient at all.
+        assert (np.abs(values[np.abs(inputs) > 9]) == 1).all() and np.abs(values).max() == 1
 
 
 def assert_gradient_is_autograds(model):

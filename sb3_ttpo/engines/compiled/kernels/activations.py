@@ -1,4 +1,4 @@
-"""Activation functions. The C library's can't use vector instructions, so all are built on one exponential of our own.
+"""Activation functions. The C library's can't use vector instructions, so tanh and the exponential are our own.
 
 Each is within 4e-7 of the exact function, times its input where that is larger than 1.
 """
@@ -42,6 +42,15 @@ def _expm1(x: np.float32) -> np.float32:
 
 
 @kernel
+def _tanh(x: np.float32) -> np.float32:
+    """A minimax fit up to 8. From there it is exactly 1, or Adam would blow the slope of a saturated unit up."""
+    s = x * x
+    above = ONE + s * (F(0.1344374) + s * (F(0.003570695) + s * (F(2.187965e-05) + s * F(1.5209105e-08))))
+    below = ONE + s * (F(0.4677707) + s * (F(0.026161015) + s * (F(0.00034098094) + s * F(8.513848e-07))))
+    return F(math.copysign(ONE, x)) if s > F(64) else x * above / below
+
+
+@kernel
 def _normal_cdf(x: np.float32) -> np.float32:
     """By formula 7.1.26 of Abramowitz and Stegun."""
     t = ONE / (ONE + F(0.3275911 / math.sqrt(2)) * abs(x))
@@ -54,8 +63,7 @@ def _normal_cdf(x: np.float32) -> np.float32:
 def activate(kind: int, before: np.ndarray, after: np.ndarray) -> None:
     if kind == TANH:
         for i in range(len(before)):
-            grown = _expm1(TWO * before[i])
-            after[i] = grown / (grown + TWO)
+            after[i] = _tanh(before[i])
     elif kind == ELU:
         for i in range(len(before)):
             after[i] = before[i] if before[i] > 0 else _expm1(before[i])
