@@ -196,8 +196,9 @@ def report(results: dict[str, Any]) -> str:
             ratios["no_update"] = times["rival"] / np.subtract(times["default"], times["update"])
         ours = f"{np.median(ratios['default']):.2f}x ({ratios['default'].min():.2f} to {ratios['default'].max():.2f})"
         others = (f"{np.median(ratios[way]):.2f}x" if way in ratios else "" for way in WAYS)
-        rows.append([name, SET_UPS[name].rival, f"{np.median(times['default']):.0f}", ours, *others])
-    header = ["set-up", "against", "TTPO, us/step", "TTPO's speed over the other", *WAYS.values()]
+        rate = float(f"{1e6 / np.median(times['default']):.2g}")
+        rows.append([name, SET_UPS[name].rival, f"{rate:,.0f}", ours, *others])
+    header = ["set-up", "against", "TTPO, steps/s", "TTPO's speed over the other", *WAYS.values()]
     return f"{table(header, rows)}\n\nMeasured on {results['processor']}, at commit {results['commit']}.\n"
 
 
@@ -219,7 +220,7 @@ def main() -> None:
     results = {"processor": processor(), "commit": commit(), "set_ups": {name: _measure_apart(name) for name in names}}
     if arguments.set_ups:
         kept = json.loads((RESULTS / "speed_targets.json").read_text())
-        results["commit"] = f"{kept['commit']} and {results['commit']}"
+        results["commit"] = " and ".join(dict.fromkeys([*kept["commit"].split(" and "), commit()]))
         results["set_ups"] = kept["set_ups"] | results["set_ups"]
     if arguments.publish:
         (RESULTS / "speed_targets.json").write_text(json.dumps(results, indent=1) + "\n")
