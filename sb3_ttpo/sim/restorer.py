@@ -1,6 +1,7 @@
 """Saves, restores and mutes one Gymnasium env with all its wrappers. Whether that is safe is for `env` to say."""
 
 import copy
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -60,7 +61,7 @@ def _defines_masks(layer: gym.Env) -> bool:
     return is_own and callable(getattr(layer, "action_masks", None))
 
 
-class Restorer:
+class Restorer(ABC):
     """While attached, it sees every step and reset.
 
     :param outside_rngs: the generators that the env may draw from but does not hold. The list may grow.
@@ -162,11 +163,14 @@ class Restorer:
         assert self.start is not None
         return State(self.start.snapshot, self.start.simulator_parts, self._whole_log(), None, self.private_rngs)
 
-    def _before_reset(self) -> None:
-        self.log_from(self.snapshot() if self.needs_replay else None)
+    @abstractmethod
+    def _before_reset(self) -> None: ...
 
-    def _on_step(self, step: Callable[..., Any], action: Any) -> Any:
-        return self._on_call("step", step, action)
+    @abstractmethod
+    def _on_step(self, step: Callable[..., Any], action: Any) -> Any: ...
+
+    @abstractmethod
+    def _run(self, name: str, method: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> Any: ...
 
     def _on_call(self, name: str, method: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         if self._is_inside:  # A replay, or the env calling itself.
@@ -189,9 +193,6 @@ class Restorer:
             self._latest.append((name, given, keywords, rngs, outcome, share))
             self.start, self.n_calls = start, self.n_calls + 1
         return result
-
-    def _run(self, name: str, method: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> Any:
-        return method(*args, **kwargs)
 
     def _with_private_rngs(self, method: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
         public = read_rngs(rng for rng, _ in self.private_rngs)

@@ -132,9 +132,7 @@ def _categorical(
 ) -> None:
     """`evaluate` for the choices from ``first`` to ``last``. Each stage takes all rows, which the CPU can overlap."""
     for row in range(len(logits)):
-        top = logits[row, first]
-        for choice in range(first + 1, last):
-            top = max(top, logits[row, choice])
+        top = _largest(logits[row][first:last])
         for choice in range(first, last):
             extras[row, choice] = logits[row, choice] - top
     for choice in range(first, last):
